@@ -1,0 +1,1 @@
+"""Replacement decisions with no I/O, clock or FUSE, shared by the mount and the simulator."""

@@ -1,0 +1,244 @@
+"""The block cache: one budget, shared by a normal pool and a protected pool of nine levels.
+
+This module picks the group to evict from; `orders` picks within the group. Room is made before a
+block comes in, as in the Okayama paper. Nothing here is thread-safe.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from dirprio.cache.orders import POLICIES, Fifo
+from dirprio.cache.rules import MAX_LEVEL, Rule
+
+
+class Account:
+    """What one rule's files hold and how they fared. Files under no rule share one at level 0."""
+
+    __slots__ = (
+        "bypass", "bytes", "cap_bytes", "evictions", "hit_bytes", "hits", "level", "misses", "order",
+        "own_order", "rule",
+    )  # fmt: skip
+
+    def __init__(self, rule: Rule | None, level: int, order: "Fifo[Block]") -> None:
+        self.rule = rule
+        self.level = level
+        self.bypass = rule is not None and rule.bypass
+        self.order = order  # shared by every account of this level
+        self.own_order: Fifo[Block] | None = None  # only under a cap, where a rule evicts from itself
+        self.cap_bytes = 0
+        self.bytes = self.hits = self.hit_bytes = self.misses = self.evictions = 0
+
+
+class CachedFile:
+    """The owner of blocks. Callers subclass it to attach their own idea of a file."""
+
+    __slots__ = ("account", "blocks")
+
+    def __init__(self, account: Account) -> None:
+        self.account = account
+        self.blocks: dict[int, Block] | None = None
+
+
+class Block:
+    """`data` is the caller's: bytes in a mount, a location in the disk tier, nothing in a simulation."""
+
+    __slots__ = ("data", "file", "index", "size_bytes")
+
+    def __init__(self, file: CachedFile, index: int, size_bytes: int, data: Any) -> None:
+        self.file = file
+        self.index = index
+        self.size_bytes = size_bytes
+        self.data = data
+
+
+@dataclass(frozen=True)
+class Overhead:
+    """The memory that bookkeeping takes. What exceeds the allowance comes out of the budget."""
+
+    per_block_bytes: int = 0
+    per_file_bytes: int = 0
+    allowance_bytes: int = 0
+
+
+class BlockCache:
+    def __init__(
+        self,
+        size_bytes: int,
+        policy: str | Callable[[], Fifo[Block]] = "lru",
+        overhead: Overhead | None = None,
+        on_evict: Callable[[Block], None] | None = None,
+    ) -> None:
+        self.size_bytes = size_bytes
+        self.used_bytes = 0
+        self.on_evict = on_evict  # called for blocks that are pushed out, not for those that are discarded
+        self._new_order = POLICIES[policy] if isinstance(policy, str) else policy
+        self._overhead = overhead or Overhead()
+        self._excess_bytes = -self._overhead.allowance_bytes  # bookkeeping beyond the allowance
+        self._orders = [self._new_order() for _ in range(MAX_LEVEL + 1)]
+        self.normal = Account(None, 0, self._orders[0])
+        self._accounts: dict[Rule, Account] = {}
+        self._closed = [Account(None, level, self._orders[level]) for level in (0, 1)]
+
+    def account(self, rule: Rule | None) -> Account:
+        if rule is None:
+            return self.normal
+        account = self._accounts.get(rule)
+        if account is None:
+            level = 0 if rule.bypass else rule.level
+            account = self._accounts[rule] = Account(rule, level, self._orders[level])
+            if (cap_bytes := rule.cap_bytes(self.size_bytes)) is not None:
+                account.cap_bytes, account.own_order = cap_bytes, self._new_order()
+        return account
+
+    def close_account(self, rule: Rule) -> None:
+        """Forget a rule whose files have all been assigned elsewhere. The pool totals keep its counts."""
+        if (account := self._accounts.pop(rule, None)) is not None:
+            closed = self._closed[account.level > 0]
+            closed.hits += account.hits
+            closed.hit_bytes += account.hit_bytes
+            closed.misses += account.misses
+            closed.evictions += account.evictions
+
+    def get(self, file: CachedFile, index: int) -> Block | None:
+        """Reference a block, counting a hit or a miss."""
+        account = file.account
+        block = file.blocks.get(index) if file.blocks else None
+        if block is None:
+            account.misses += 1
+            return None
+        account.hits += 1
+        account.order.touch(block)
+        if account.own_order is not None:
+            account.own_order.touch(block)
+        return block
+
+    def put(self, file: CachedFile, index: int, size_bytes: int, data: Any = None) -> Block | None:
+        """Make room for a block and admit it, in place of any old copy. None if it cannot be cached."""
+        blocks = file.blocks
+        if blocks and index in blocks:
+            self.discard(blocks[index])
+        account = file.account
+        if account.bypass or size_bytes > self.size_bytes:
+            return None
+        if account.own_order is not None:
+            if size_bytes > account.cap_bytes:
+                return None
+            self._fit_cap(account, size_bytes)
+        if not self._fit(size_bytes):
+            return None
+        block = Block(file, index, size_bytes, data)
+        if file.blocks is None:
+            file.blocks = {}
+            self._excess_bytes += self._overhead.per_file_bytes
+        file.blocks[index] = block
+        self._excess_bytes += self._overhead.per_block_bytes
+        self.used_bytes += size_bytes
+        self._enter(block, account)
+        return block
+
+    def room_bytes(self, account: Account) -> int:
+        """How much an account can take on by pushing out lower levels alone."""
+        if account.bypass:
+            return 0
+        held = sum(other.bytes for other in self._all_accounts() if other.level >= account.level)
+        bookkeeping = max(0, self._excess_bytes) * held // max(1, self.used_bytes)
+        room = self.size_bytes - held - bookkeeping
+        if account.own_order is not None:
+            room = min(room, account.cap_bytes - account.bytes)
+        return max(0, room)
+
+    def discard(self, block: Block) -> None:
+        """Drop a block that is no longer true or wanted. This is not an eviction."""
+        file = block.file
+        self._leave(block, file.account)
+        self.used_bytes -= block.size_bytes
+        self._excess_bytes -= self._overhead.per_block_bytes
+        assert file.blocks is not None
+        del file.blocks[block.index]
+        if not file.blocks:
+            file.blocks = None
+            self._excess_bytes -= self._overhead.per_file_bytes
+
+    def discard_file(self, file: CachedFile, first_index: int = 0) -> None:
+        if file.blocks:
+            for block in [block for block in file.blocks.values() if block.index >= first_index]:
+                self.discard(block)
+
+    def assign(self, file: CachedFile, rule: Rule | None) -> None:
+        """Put a file under a rule. Its resident blocks move at once, to the young end of their new level."""
+        old, new = file.account, self.account(rule)
+        if new is old:
+            return
+        if new.bypass:
+            self.discard_file(file)
+        file.account = new
+        if file.blocks:
+            for block in file.blocks.values():
+                self._leave(block, old)
+                self._enter(block, new)
+            self._fit_cap(new, 0)
+
+    def resize(self, size_bytes: int) -> None:
+        self.size_bytes = size_bytes
+        for rule, account in self._accounts.items():
+            account.cap_bytes = rule.cap_bytes(size_bytes) or 0
+            self._fit_cap(account, 0)
+        self._fit(0)
+
+    def charge(self, overhead_bytes: int) -> None:
+        """Count bookkeeping that is kept elsewhere against the budget; a negative amount gives it back."""
+        self._excess_bytes += overhead_bytes
+        self._fit(0)
+
+    @property
+    def charged_bytes(self) -> int:
+        """The part of the budget that is taken."""
+        return self.used_bytes + max(0, self._excess_bytes)
+
+    def pool_totals(self) -> dict[str, dict[str, int]]:
+        """The counters of the protected and the normal pool since the start."""
+        accounts = self._all_accounts()
+        return {
+            pool: {
+                counter: sum(getattr(each, counter) for each in accounts if (each.level > 0) == protected)
+                for counter in ("bytes", "hits", "hit_bytes", "misses", "evictions")
+            }
+            for pool, protected in (("protected", True), ("normal", False))
+        }
+
+    def _all_accounts(self) -> list[Account]:
+        return [self.normal, *self._accounts.values(), *self._closed]
+
+    def _enter(self, block: Block, account: Account) -> None:
+        account.bytes += block.size_bytes
+        account.order.add(block)
+        if account.own_order is not None:
+            account.own_order.add(block)
+
+    def _leave(self, block: Block, account: Account) -> None:
+        account.bytes -= block.size_bytes
+        account.order.remove(block)
+        if account.own_order is not None:
+            account.own_order.remove(block)
+
+    def _fit_cap(self, account: Account, incoming_bytes: int) -> None:
+        while account.own_order is not None and account.bytes + incoming_bytes > account.cap_bytes:
+            self._evict(account.own_order.victim())
+
+    def _fit(self, incoming_bytes: int) -> bool:
+        limit = self.size_bytes - incoming_bytes
+        while self.used_bytes > limit or self.used_bytes + self._excess_bytes > limit:
+            for order in self._orders:
+                if order.queue:
+                    self._evict(order.victim())
+                    break
+            else:
+                return False
+        return True
+
+    def _evict(self, block: Block) -> None:
+        block.file.account.evictions += 1
+        self.discard(block)
+        if self.on_evict is not None:
+            self.on_evict(block)

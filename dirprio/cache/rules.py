@@ -1,0 +1,89 @@
+"""Rules and the priority table. Paths are bytes, relative to the source; the source itself is b""."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+DEFAULT_LEVEL = 5
+MAX_LEVEL = 9
+
+
+@dataclass(eq=False)
+class Rule:
+    """How the files under one directory are cached. Only `path` and `identity` change after creation."""
+
+    path: bytes
+    recursive: bool = True
+    level: int = DEFAULT_LEVEL
+    max_bytes: int | None = None
+    max_percent: float | None = None  # of the cache, so it follows a resize
+    exclude: tuple[str, ...] = ()  # gitignore patterns, relative to the directory
+    bypass: bool = False
+    warm: bool = False
+    identity: tuple[int, int] | None = None  # (device, inode), while the directory exists
+    _excludes: Callable[[str], bool] | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.level <= MAX_LEVEL:
+            raise ValueError(f"the level must be from 1 to {MAX_LEVEL}")
+        if self.max_bytes is not None and self.max_bytes <= 0:
+            raise ValueError("the cap must be above zero")
+        if self.max_percent is not None and not 0 < self.max_percent <= 100:
+            raise ValueError("the cap must be above 0% and at most 100%")
+        if self.exclude:
+            from pathspec import GitIgnoreSpec  # slow to import, and most rules do without
+
+            self._excludes = GitIgnoreSpec.from_lines(self.exclude).match_file
+
+    def cap_bytes(self, cache_size_bytes: int) -> int | None:
+        if self.max_percent is not None:
+            return int(cache_size_bytes * self.max_percent / 100)
+        return self.max_bytes
+
+    def excludes(self, path: bytes, is_directory: bool) -> bool:
+        if self._excludes is None or path == self.path:
+            return False
+        below = path[len(self.path) :].lstrip(b"/")
+        return self._excludes(os.fsdecode(below + b"/" if is_directory else below))
+
+
+class PriorityTable:
+    """The rules of one mount. A look-up costs the depth of the path, however many rules there are."""
+
+    def __init__(self) -> None:
+        self._by_path: dict[bytes, Rule] = {}
+
+    def __iter__(self) -> Iterator[Rule]:
+        return iter(list(self._by_path.values()))
+
+    def __len__(self) -> int:
+        return len(self._by_path)
+
+    def get(self, path: bytes) -> Rule | None:
+        """The rule on exactly this directory."""
+        return self._by_path.get(path)
+
+    def add(self, rule: Rule) -> Rule | None:
+        """Set a rule and return the one it replaces."""
+        replaced = self._by_path.get(rule.path)
+        self._by_path[rule.path] = rule
+        return replaced
+
+    def remove(self, path: bytes) -> Rule | None:
+        return self._by_path.pop(path, None)
+
+    def rule_for(self, path: bytes, is_directory: bool = False) -> Rule | None:
+        """The nearest rule that reaches a path; None if there is none or that rule excludes it."""
+        by_path = self._by_path
+        if not by_path:
+            return None
+        if is_directory and path in by_path:
+            return by_path[path]
+        directory, is_parent = path, True
+        while directory:
+            directory = directory.rpartition(b"/")[0]
+            rule = by_path.get(directory)
+            if rule is not None and (rule.recursive or is_parent):
+                return None if rule.excludes(path, is_directory) else rule
+            is_parent = False
+        return None

@@ -1,0 +1,1 @@
+"""Translation between FUSE and the filesystem."""

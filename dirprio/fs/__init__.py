@@ -1,0 +1,1 @@
+"""The inode-based filesystem that both drivers translate to."""

@@ -1,0 +1,30 @@
+"""What a mount can be asked for."""
+
+from dataclasses import dataclass
+
+DEFAULT_BLOCK_SIZE_BYTES = 64 << 10
+DEFAULT_READ_AHEAD_BYTES = 2 << 20
+DEFAULT_REVALIDATE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class MountOptions:
+    """The settings of one mount. Paths are absolute and free of symlinks."""
+
+    source: str
+    mountpoint: str
+    size_bytes: int | None = None  # None: a share of the available memory
+    block_size_bytes: int = DEFAULT_BLOCK_SIZE_BYTES
+    policy: str = "lru"
+    priority: tuple[str, ...] = ()  # directories, relative to the source
+    driver: str = "auto"
+    kernel_cache: bool = True
+    revalidate_seconds: float | None = None  # None: only what cannot be watched, at the default interval
+    read_only: bool = False
+    allow_other: bool = False
+    mount_flags: tuple[str, ...] = ()  # generic ones, such as noexec, suid, dev and noatime
+    read_ahead_bytes: int = DEFAULT_READ_AHEAD_BYTES
+    disk_cache: str | None = None
+    disk_size_bytes: int | None = None
+    write_back: bool = False
+    saved_rules: bool = True  # False: neither load nor save rules, for temporary mounts

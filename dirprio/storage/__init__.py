@@ -1,0 +1,1 @@
+"""Where bytes are kept: the source tree, the disk tier, read-ahead and write-back."""
