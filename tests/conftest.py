@@ -1,0 +1,44 @@
+import contextlib
+import itertools
+
+import pytest
+
+from harness import DRIVERS, Mount
+
+
+@pytest.fixture(autouse=True)
+def state_home(tmp_path_factory, monkeypatch):
+    """Saved rules and logs stay out of the home directory, and out of other tests."""
+    path = tmp_path_factory.mktemp("state")
+    monkeypatch.setenv("XDG_STATE_HOME", str(path))
+    return path
+
+
+@pytest.fixture(params=DRIVERS)
+def driver(request):
+    return request.param
+
+
+@pytest.fixture
+def source(tmp_path):
+    path = tmp_path / "source"
+    path.mkdir()
+    return path
+
+
+@pytest.fixture
+def mount(source, tmp_path):
+    """`mount(*options)` mounts `source` and returns a Mount; all are stopped and checked in teardown."""
+    serial = itertools.count()
+    with contextlib.ExitStack() as mounts:
+
+        def start(*options, source=source, at=None, prefix=()):
+            number = next(serial)
+            if at is None:
+                at = tmp_path / f"mount{number}"
+                at.mkdir()
+            started = Mount(source, at, options, tmp_path / f"daemon{number}.log", prefix)
+            mounts.callback(started.stop)
+            return started
+
+        yield start

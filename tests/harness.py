@@ -1,0 +1,109 @@
+"""Real mounts for tests. Each is served by a daemon in a process of its own."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+DIRPRIO = [sys.executable, "-m", "dirprio"]
+DRIVERS = ["kernel", "fusepy"]
+KIB, MIB = 1 << 10, 1 << 20
+
+
+def dirprio(*arguments, check=True, **popen):
+    """Run the command line and return the finished process."""
+    command = [*DIRPRIO, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="surrogateescape", **popen)
+    assert not check or done.returncode == 0, f"{command} gave {done.returncode}: {done.stderr}"
+    return done
+
+
+def eventually(condition, seconds=10.0):
+    """Wait until `condition()` is true and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still not true after {seconds} s"
+        time.sleep(0.01)
+    return value
+
+
+def is_mounted(path):
+    """Whether dirprio, alive or dead, is mounted at a path. The path itself is not touched."""
+    for line in Path("/proc/self/mounts").read_bytes().splitlines():
+        _, where, kind, *_ = line.split(b" ")
+        where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), where)
+        if kind == b"fuse.dirprio" and where == os.fsencode(path):
+            return True
+    return False
+
+
+def detach(path):
+    subprocess.run(["fusermount3", "-u", "-z", path], capture_output=True, check=False)
+
+
+class Mount:
+    """A foreground daemon. `stop` fails on a logged error or a bad exit, unless the test expects them."""
+
+    def __init__(self, source, path, options, log_path, prefix=()):
+        self.source, self.path, self.log_path = Path(source), Path(path), Path(log_path)
+        self.errors_expected = False
+        self.killed = False
+        command = [*prefix, *DIRPRIO, "mount", source, path, "--foreground", *options]
+        with open(log_path, "wb") as log:
+            self.process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd="/")
+        try:
+            eventually(lambda: self.process.poll() is not None or self._answers(), 30)
+            assert self.process.poll() is None, self.log()
+        except BaseException:
+            self._abandon()
+            raise
+
+    def _answers(self):
+        from dirprio import Client, DirprioError
+
+        try:
+            return is_mounted(self.path) and Client(self.path).call("status")["pid"]
+        except DirprioError:
+            return False
+
+    def call(self, command, **arguments):
+        """Send one control command; its paths are relative to the mount."""
+        from dirprio import Client
+
+        return Client(self.path).call(command, **arguments)
+
+    def status(self):
+        return self.call("status")
+
+    def json(self, *arguments):
+        """The parsed output of a command that is run with --json."""
+        return json.loads(dirprio(*arguments, "--json").stdout)
+
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def kill(self):
+        """kill -9, leaving the dead mount in place."""
+        self.killed = True
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        try:
+            if self.process.poll() is None:
+                self.call("unmount")
+                self.process.wait(30)
+        finally:
+            self._abandon()
+        if not self.errors_expected:
+            assert not re.search(r"\bERROR\b|Traceback|Exception ignored", self.log()), self.log()
+            assert self.killed or self.process.returncode == 0, self.log()
+
+    def _abandon(self):
+        self.process.kill()
+        if is_mounted(self.path):
+            detach(self.path)
+        self.process.wait()
