@@ -1,0 +1,1 @@
+"""Starting a mount, and talking to one that runs."""

@@ -1,0 +1,124 @@
+"""The shapes of the daemon's answers. Later releases may add keys."""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+
+class Rule(TypedDict):
+    path: str
+    inode: int | None  # None while the directory is missing
+    recursive: bool
+    level: int
+    max_bytes: int | None
+    max_percent: float | None
+    exclude: list[str]
+    bypass: bool
+    warm: bool
+    resident_bytes: int
+    hits: int
+    misses: int
+    evictions: int
+    saved_bytes: int
+
+
+class Pool(TypedDict):
+    bytes: int
+    hits: int
+    misses: int
+    evictions: int
+    hit_bytes: int
+
+
+class Pools(TypedDict):
+    protected: Pool
+    normal: Pool
+
+
+class SourceTraffic(TypedDict):
+    reads: int
+    read_bytes: int
+    writes: int
+    write_bytes: int
+    metadata_reads: int
+    seconds: float
+
+
+class Watch(TypedDict):
+    directories: int
+    fallback: str | None
+    revalidate_seconds: float | None
+
+
+class Process(TypedDict):
+    pid: int
+    name: str
+    misses: int
+    miss_bytes: int
+
+
+class Status(TypedDict):
+    pid: int
+    version: str
+    driver: str
+    source_path: str
+    mountpoint: str
+    uptime_seconds: float
+    size_bytes: int
+    effective_size_bytes: int
+    block_size_bytes: int
+    dirty_bytes: int
+    rss_bytes: int
+    inodes: int
+    policy: str
+    kernel_cache: bool
+    read_only: bool
+    write_back: bool
+    pools: Pools
+    source: SourceTraffic
+    rules: list[Rule]
+    rule_count: int
+    watch: Watch
+    processes: list[Process]
+    read_ahead: dict[str, Any] | None
+    disk: dict[str, Any] | None
+    write_out: dict[str, Any] | None
+
+
+class WarmProgress(TypedDict):
+    files: int
+    bytes: int
+    total_bytes: int
+
+
+class Warmed(WarmProgress):
+    total_files: int
+    complete: bool
+    errors: int
+
+
+class Added(TypedDict):
+    rule: Rule
+    changed: bool
+    tree_bytes: int
+    tree_files: int
+    tree_complete: bool
+    protected_bytes: int
+    size_bytes: int
+    warmed: NotRequired[Warmed]
+
+
+class Evicted(TypedDict):
+    files: int
+    bytes: int
+
+
+class Residency(TypedDict):
+    path: str
+    kind: Literal["file", "directory"]
+    files: int
+    size_bytes: int
+    resident_bytes: int
+    rule: str | None
+
+
+class DrainProgress(TypedDict):
+    dirty_bytes: int
