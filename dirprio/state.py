@@ -2,7 +2,9 @@
 
 import os
 import pwd
+import re
 import stat
+import zlib
 from pathlib import Path
 
 from dirprio.errors import DirprioError
@@ -22,6 +24,12 @@ def state_directory() -> Path:
         raise DirprioError(
             f"cannot make {error.filename}: {error.strerror}; set XDG_STATE_HOME to a writable directory"
         ) from None
+
+
+def log_path(mountpoint: str) -> Path:
+    """The log of the background mounts at one place. Its name is recognisable, and its own."""
+    name = re.sub(r"[^A-Za-z0-9_]+", "-", os.path.basename(mountpoint)).strip("-")[:40] or "mount"
+    return _made(state_directory() / "logs") / f"{name}-{zlib.crc32(os.fsencode(mountpoint)):08x}.log"
 
 
 def _made(path: Path) -> Path:

@@ -15,6 +15,13 @@ from dirprio.errors import DirprioError
 # Each module has `register(subparsers)`. The order is that of `--help`.
 COMMAND_MODULES = {
     "mount_commands": ("mount", "unmount"),
+    "rule_commands": ("add", "remove", "list"),
+    "status_commands": ("status", "top", "metrics"),
+    "cache_commands": ("warm", "evict", "resident", "resize", "flush"),
+    "trace_commands": ("record", "analyze", "simulate", "advise"),
+    "doctor": ("doctor",),
+    "demo": ("demo",),
+    "completion": ("completion",),
 }
 
 _EXAMPLES = """\
@@ -68,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: list[str]) -> int:
     if _is_call_from_mount(arguments):
-        arguments.insert(0, "mount")
+        arguments = ["mount", "--quiet", *arguments]
     parser = build_parser(arguments[0] if arguments else None)
     if not arguments:
         parser.print_help(sys.stderr)

@@ -1,11 +1,15 @@
 """`mount` and `unmount`."""
 
 import argparse
+import os
 from typing import Any
 
+from dirprio import mounts
 from dirprio.cli.output import counted, say, warn
 from dirprio.cli.parsing import DIRECTORY, Subparsers, UsageError, add_command, checked, completes
 from dirprio.control import settings
+from dirprio.errors import DirprioError
+from dirprio.sizes import format_size
 
 
 def register(subparsers: Subparsers) -> None:
@@ -26,6 +30,7 @@ def register(subparsers: Subparsers) -> None:
     for setting in settings.SETTINGS:
         _add_flag(parser, setting)
     parser.add_argument("--foreground", action="store_true", help="stay attached, and log to standard error")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     parser.add_argument(
         "-o",
         dest="option_lists",
@@ -83,20 +88,62 @@ def mount_values(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run_mount(args: argparse.Namespace) -> int:
+    from dirprio.control.occupants import name_processes, standing_in
     from dirprio.control.placement import prepare
 
     values = mount_values(args)
     foreground = values.pop("foreground", False) or args.foreground
+    quiet = values.pop("quiet", False) or args.quiet
     options = prepare(args.source, args.mountpoint, values)
+    left_behind = standing_in(options.mountpoint)
+
+    def name_left_behind() -> None:
+        if left_behind:
+            warn(
+                f"still in the covered directory, and so outside the cache: {name_processes(left_behind)}; "
+                'run `cd "$PWD"` in each shell, and restart the rest'
+            )
+
     if foreground:
         from dirprio.control.serve import notify_systemd, serve
 
-        return serve(options, lambda: notify_systemd("READY=1"))
-    raise NotImplementedError
+        def announce() -> None:
+            name_left_behind()
+            notify_systemd("READY=1")
+
+        return serve(options, announce)
+
+    from dirprio.control.client import Client
+    from dirprio.control.launch import start_daemon
+
+    for warning in start_daemon(options, attached=False).warnings:
+        warn(warning)
+    if not quiet:
+        status = Client(options.mountpoint).status()
+        place = "in place" if options.source == options.mountpoint else f"at {options.mountpoint}"
+        say(
+            f"Mounted {options.source} {place}: {format_size(status['size_bytes'])} cache, "
+            f"{status['driver']} driver, {counted(status['rule_count'], 'rule')}."
+        )
+    name_left_behind()
+    return 0
 
 
 def run_unmount(args: argparse.Namespace) -> int:
+    from dirprio.cli.progress import drain_progress
     from dirprio.control.client import Client
 
-    Client(args.path).unmount()
+    client = Client(args.path)
+    # A path further in than the mountpoint may be a typo, or a link to another mount.
+    if mounts.resolve_outside(args.path, mounts.mount_table()) != client.mountpoint:
+        try:
+            client = Client(os.path.realpath(args.path, strict=True))
+        except FileNotFoundError:
+            raise DirprioError(f"{args.path} does not exist: the mount is at {client.mountpoint}") from None
+        except OSError:
+            pass  # dead, or another user's
+    os.chdir("/")  # or this very process might keep the mount busy
+    with drain_progress() as on_progress:
+        was_alive = client.unmount(on_progress=on_progress)
+    say(f"Unmounted {client.mountpoint}." if was_alive else f"Cleared the dead mount at {client.mountpoint}.")
     return 0

@@ -9,9 +9,8 @@ from dirprio.text import printable
 Subparsers: TypeAlias = "argparse._SubParsersAction[Any]"
 _Value = TypeVar("_Value")
 
-# What shell completion offers for an argument, in shtab's form. Spelled out to spare quick commands the import.
-DIRECTORY = {"bash": "_shtab_compgen_dirs", "zsh": "_files -/", "tcsh": "d"}
-FILE = {"bash": "_shtab_compgen_files", "zsh": "_files", "tcsh": "f"}
+# What shell completion offers for an argument, by shtab's names.
+DIRECTORY, FILE = "directory", "file"
 
 
 class UsageError(Exception):
@@ -47,7 +46,7 @@ def add_command(
     return parser
 
 
-def completes(action: argparse.Action, kind: dict[str, str]) -> None:
+def completes(action: argparse.Action, kind: str) -> None:
     action.complete = kind  # type: ignore[attr-defined]
 
 

@@ -14,6 +14,7 @@ from dirprio.sizes import parse_size
 # These never wait for the source, so silence means that the daemon is stopped.
 _PROMPT_COMMANDS = ("status",)
 PROMPT_TIMEOUT_SECONDS = 20.0
+DEFAULT_LEVEL = 5
 
 
 class Client:
@@ -52,7 +53,7 @@ class Client:
         directory: StrPath,
         *,
         recursive: bool = True,
-        level: int = 5,
+        level: int = DEFAULT_LEVEL,
         max_size: int | str | None = None,
         exclude: Iterable[str] = (),
         bypass: bool = False,

@@ -20,7 +20,7 @@ def connect(entry: MountEntry) -> socket.socket:
     """A connection to a process of the mount's owner or of root, and to no one else's."""
     if os.geteuid() not in (0, entry.owner_uid):
         raise DirprioError(
-            f"{entry.mountpoint} was mounted by user {entry.owner_uid}: only that user and root may control it"
+            f"{entry.mountpoint} belongs to user {entry.owner_uid}: only that user and root may control it"
         )
     for address in protocol.addresses(entry):
         connection = socket.socket(socket.AF_UNIX)

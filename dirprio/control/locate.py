@@ -46,13 +46,13 @@ def checked_path(path: StrPath) -> str:
     return text
 
 
-def real_path(path: StrPath) -> str:
+def real_path(path: StrPath, cure_if_missing: str = "check the path") -> str:
     """The absolute, symlink-free path of something that exists."""
     text = checked_path(path)
     try:
         return os.path.realpath(mounts.absolute(text), strict=True)
     except FileNotFoundError:
-        raise DirprioError(f"{text} does not exist") from None
+        raise DirprioError(f"{text} does not exist: {cure_if_missing}") from None
     except OSError as error:
         cure = ": `dirprio doctor` shows dead mounts" if error.errno == errno.ENOTCONN else ""
         raise DirprioError(f"cannot reach {text}: {error.strerror}{cure}") from None

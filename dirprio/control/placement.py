@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dirprio import mounts
+from dirprio.control import host
 from dirprio.control.locate import StrPath, checked_path, real_path
 from dirprio.errors import DirprioError
 from dirprio.options import MountOptions
@@ -15,8 +16,8 @@ def prepare(source: StrPath, mountpoint: StrPath | None, values: Mapping[str, An
     """The options for a mount that can go ahead. A dead dirprio mount in its place is cleared first."""
     target = source if mountpoint is None else mountpoint
     make_room(mounts.resolve_outside(checked_path(target), mounts.mount_table()))
-    source_path = _directory(source, "")
-    mountpoint_path = _directory(target, ": make it with mkdir")
+    source_path = _directory(source, "name a directory to cache")
+    mountpoint_path = _directory(target, "make it with mkdir")
     if mounts.relative_to(mountpoint_path, source_path):
         raise DirprioError(
             f"the mountpoint {mountpoint_path} is inside the source: choose one outside it, "
@@ -24,6 +25,8 @@ def prepare(source: StrPath, mountpoint: StrPath | None, values: Mapping[str, An
         )
     if mountpoint_path == "/":
         raise DirprioError("cannot mount over /: choose a directory beneath it")
+    if trouble := host.fuse_device_trouble():
+        raise DirprioError(str(trouble))
     fields = dict(values)
     fields["priority"] = tuple(
         _priority_directory(directory, source_path, mountpoint_path)
@@ -47,11 +50,7 @@ def make_room(mountpoint: str) -> None:
 
 
 def _directory(path: StrPath, cure_if_missing: str) -> str:
-    try:
-        resolved = real_path(path)
-    except DirprioError as error:
-        cure = cure_if_missing if str(error).endswith("does not exist") else ""
-        raise DirprioError(f"{error}{cure}") from None
+    resolved = real_path(path, cure_if_missing)
     if not os.path.isdir(resolved):
         raise DirprioError(f"{path} is not a directory")
     return resolved

@@ -22,12 +22,12 @@ class _OneLineFormatter(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
-def serve(options: MountOptions, on_ready: Callable[[], None]) -> int:
+def serve(options: MountOptions, on_ready: Callable[[], None], log_level: int = logging.INFO) -> int:
     """Mount, and serve in this process until the mount ends. The log goes to standard error."""
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLineFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logging.getLogger().addHandler(handler)
-    logging.getLogger("dirprio").setLevel(logging.DEBUG if os.environ.get("DIRPRIO_DEBUG") else logging.INFO)
+    logging.getLogger("dirprio").setLevel(logging.DEBUG if os.environ.get("DIRPRIO_DEBUG") else log_level)
     os.chdir("/")  # hold no other filesystem busy
 
     from dirprio import daemon

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dirprio.sizes import format_size, parse_size
@@ -160,8 +160,8 @@ def apply_option_list(values: dict[str, Any], text: str) -> None:
         elif option in _KERNEL_FLAGS:
             undone = (option, _OPPOSITES.get(option))
             values["mount_flags"] = (*(f for f in values.get("mount_flags", ()) if f not in undone), option)
-        elif name.replace("_", "-") == "foreground":
-            values["foreground"] = _switch(value) if has_value else True
+        elif name in ("foreground", "quiet"):  # the command's own, not the mount's
+            values[name] = _switch(value) if has_value else True
         elif name not in _NOT_OURS and not name.lower().startswith("x-"):
             setting = _BY_NAME.get(name.replace("_", "-"))
             if setting and setting.metavar and not has_value:
@@ -169,7 +169,7 @@ def apply_option_list(values: dict[str, Any], text: str) -> None:
             set_value(values, name, value if has_value else "on")
 
 
-def from_keywords(keywords: Mapping[str, object]) -> dict[str, Any]:
+def from_keywords(**keywords: object) -> dict[str, Any]:
     """Parse Python values by the same rules as text. None leaves a default."""
     values: dict[str, Any] = {}
     for name, given in keywords.items():

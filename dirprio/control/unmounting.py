@@ -3,13 +3,12 @@
 import errno
 import os
 import select
-import shutil
 import subprocess
 import time
 from collections.abc import Callable
 
 from dirprio import mounts
-from dirprio.control import connection, protocol
+from dirprio.control import connection, host, protocol
 from dirprio.control.results import DrainProgress
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
@@ -135,7 +134,7 @@ def _detach(mountpoint: str) -> None:
         libc = ctypes.CDLL(None, use_errno=True)
         if libc.umount2(os.fsencode(mountpoint), _MNT_DETACH | _UMOUNT_NOFOLLOW) == 0:
             return
-    helper = shutil.which("fusermount3") or shutil.which("fusermount")
+    helper = host.fusermount()
     if helper is None:
         raise DirprioError(f"cannot clear the dead mount at {mountpoint} without fusermount3: install fuse3")
     done = subprocess.run([helper, "-u", "-z", "--", mountpoint], capture_output=True, cwd="/")

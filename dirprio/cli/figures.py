@@ -1,0 +1,82 @@
+"""A mount's figures in words and table rows, for `status`, `list` and `top` alike."""
+
+from collections.abc import Iterator
+
+from dirprio.cli.output import counted, percentage
+from dirprio.control.results import Pool, Rule, Status
+from dirprio.sizes import format_size
+
+KERNEL_CACHE_NOTE = "Hits in the kernel's own cache never reach dirprio and are not counted."
+POOL_HEADER = ("POOL", "RESIDENT", "HITS", "MISSES", "HIT RATIO", "EVICTIONS", "SAVED")
+RULE_HEADER = ("LEVEL", "RESIDENT", "HIT RATIO", "EVICTIONS", "SAVED", "DIRECTORY")
+
+
+def pool_rows(status: Status) -> list[tuple[str, ...]]:
+    pools = status["pools"]
+    return [
+        (
+            name,
+            format_size(pool["bytes"]),
+            f"{pool['hits']:,}",
+            f"{pool['misses']:,}",
+            _hit_ratio(pool),
+            f"{pool['evictions']:,}",
+            format_size(pool["hit_bytes"]),
+        )
+        for name, pool in (("protected", pools["protected"]), ("normal", pools["normal"]))
+    ]
+
+
+def rule_row(rule: Rule, path: str) -> tuple[str, ...]:
+    traits = ", ".join(rule_traits(rule))
+    return (
+        "bypass" if rule["bypass"] else str(rule["level"]),
+        format_size(rule["resident_bytes"]),
+        _hit_ratio(rule),
+        f"{rule['evictions']:,}",
+        format_size(rule["saved_bytes"]),
+        f"{path} ({traits})" if traits else path,
+    )
+
+
+def rule_traits(rule: Rule) -> Iterator[str]:
+    if rule["inode"] is None:
+        yield "missing"
+    if not rule["recursive"]:
+        yield "not recursive"
+    if rule["max_bytes"] is not None:
+        yield f"max {format_size(rule['max_bytes'])}"
+    if rule["max_percent"] is not None:
+        yield f"max {rule['max_percent']:g}%"
+    if rule["warm"]:
+        yield "warm"
+    for pattern in rule["exclude"]:
+        yield f"exclude {pattern}"
+
+
+def summary(status: Status) -> Iterator[tuple[str, str]]:
+    """A labelled line for the memory, the source and each tier that is in use."""
+    used_bytes = status["pools"]["protected"]["bytes"] + status["pools"]["normal"]["bytes"]
+    memory = f"{format_size(used_bytes)} of {format_size(status['size_bytes'])} used"
+    if status["effective_size_bytes"] < status["size_bytes"]:
+        memory += f", held to {format_size(status['effective_size_bytes'])} while memory is short"
+    yield "Cache", f"{memory}; {status['policy']}, {format_size(status['block_size_bytes'])} blocks"
+    source = status["source"]
+    reads = f"{format_size(source['read_bytes'])} in {counted(source['reads'], 'read')}"
+    writes = f"{format_size(source['write_bytes'])} in {counted(source['writes'], 'write')}"
+    yield "Source I/O", f"{reads}, {writes}, {counted(source['metadata_reads'], 'metadata read')}"
+    if (ahead := status["read_ahead"]) and ahead["staged_bytes"]:
+        used = percentage(ahead["used_bytes"], ahead["staged_bytes"])
+        yield "Read-ahead", f"{format_size(ahead['staged_bytes'])} fetched, {used} of it used"
+    if disk := status["disk"]:
+        space = f"{format_size(disk['bytes'])} of {format_size(disk['size_bytes'])} used"
+        ratio = percentage(disk["hits"], disk["hits"] + disk["misses"])
+        yield "Disk tier", f"{space}, hit ratio {ratio}, {counted(disk['faults'], 'fault')}"
+    if out := status["write_out"]:
+        waiting = f"{format_size(out['dirty_bytes'])} not yet in the source"
+        line = f"{waiting}, {format_size(out['journal_bytes'])} of journal, {counted(out['errors'], 'error')}"
+        yield "Write-back", f"{line}; the last: {out['last_error']}" if out["last_error"] else line
+
+
+def _hit_ratio(figures: Pool | Rule) -> str:
+    return percentage(figures["hits"], figures["hits"] + figures["misses"])
