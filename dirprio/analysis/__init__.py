@@ -1,0 +1,1 @@
+"""Traces: reading them, describing them, simulating caches over them and giving advice."""

@@ -1,0 +1,93 @@
+"""What the readers share: finding the first line of data, and turning lines or rows into batches."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from dirprio.analysis.events import MAX_REQUEST_BYTES, Event
+from dirprio.analysis.lines import BadLine, Page
+
+DELIMITERS = ",;\t|"
+MAX_OFFSET_BYTES = 1 << 80
+_BATCH_EVENTS = 4096
+
+Sample = list[tuple[int, str]]  # the first lines that are not blank, with their numbers
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a reader needs to know beside the lines."""
+
+    columns: dict[str, str]
+    sector_bytes: int
+    block_size_bytes: int
+    note: Callable[[str], None]
+
+
+def first_match(sample: Sample, pattern: re.Pattern[str]) -> int | None:
+    return next((number for number, line in sample if pattern.match(line)), None)
+
+
+def start_of_data(sample: Sample, is_data: Callable[[str], object]) -> int | None:
+    """Where a format with no header begins, if most lines from there on are of it.
+
+    Lines above are a title, unless they begin with a digit: those are data, and perhaps bad.
+    """
+    body = list(itertools.dropwhile(lambda each: not each[1].lstrip(" \t\"'+-")[:1].isdigit(), sample))
+    lines = [line for _, line in body if not is_remark(line)]
+    return body[0][0] if body and sum(bool(is_data(line)) for line in lines) * 2 >= len(lines) else None
+
+
+def is_remark(line: str) -> bool:
+    """Whether a line of a format that begins with a number is blank, a comment or a `*` separator."""
+    text = line.strip().strip(' \t,;"')
+    return text in ("", "*") or text[0] == "#"
+
+
+def split_row(line: str) -> tuple[str, list[str]]:
+    """The delimiter that yields the most cells, and those cells."""
+    splits = [(each, next(csv.reader([line], delimiter=each, skipinitialspace=True))) for each in DELIMITERS]
+    return max(splits, key=lambda split: len(split[1]))
+
+
+def rows(pages: Iterator[Page]) -> Iterator[tuple[int, list[str]]]:
+    """The rows of a table that are not blank, with their line numbers. The first sets the delimiter."""
+    first, lines = next((page for page in pages if page[1]), (1, [""]))
+    text = (line + "\n" for _, page in itertools.chain([(first, lines)], pages) for line in page)
+    reader = csv.reader(text, delimiter=split_row(lines[0])[0], skipinitialspace=True)
+    number = first
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                yield number, row
+            number = first + reader.line_num
+    except csv.Error as error:
+        raise BadLine(number, f"{error}; is a quote left open?") from None
+
+
+def parse_each(
+    records: Iterable[tuple[int, Record]], parse: Callable[[Record], Event | None]
+) -> Iterator[list[Event]]:
+    """`parse` returns None for what is no request, and raises ValueError for what is wrong."""
+    batch: list[Event] = []
+    for number, record in records:
+        try:
+            event = parse(record)
+        except ValueError as error:
+            raise BadLine(number, error) from None
+        if event is None:
+            continue
+        if event.length > MAX_REQUEST_BYTES:
+            raise BadLine(number, f"a request of {event.length} bytes is over the limit of 1 GiB")
+        if event.offset > MAX_OFFSET_BYTES:
+            raise BadLine(number, "the offset is over the limit of 2^80 bytes")
+        batch.append(event)
+        if len(batch) == _BATCH_EVENTS:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
