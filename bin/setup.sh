@@ -13,7 +13,7 @@ provided() {
     libc6-dev) [[ -e /usr/include/stdio.h ]] ;;
     python3-venv) base_python ;;
     acl) command -v setfacl ;;
-    attr) command -v setfattr ;;
+    openssh-sftp-server) [[ -x /usr/lib/openssh/sftp-server ]] ;;
     e2fsprogs) PATH=$PATH:/sbin command -v mkfs.ext4 ;;
     *) command -v "$1" ;;
     esac >/dev/null 2>&1

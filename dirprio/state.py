@@ -9,6 +9,8 @@ from pathlib import Path
 
 from dirprio.errors import DirprioError
 
+SHARED_DIRECTORY = Path("/var/tmp")
+
 
 def state_directory() -> Path:
     """`$XDG_STATE_HOME/dirprio`, by default `~/.local/state/dirprio`, made private if it is missing.
@@ -49,7 +51,7 @@ def _in_home() -> Path | None:
 
 
 def _in_shared_directory() -> Path:
-    path = _made(Path(f"/var/tmp/dirprio-{os.geteuid()}"))
+    path = _made(SHARED_DIRECTORY / f"dirprio-{os.geteuid()}")
     found = path.lstat()
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.geteuid() or found.st_mode & 0o077:
         raise DirprioError(f"{path} is not private to you; set XDG_STATE_HOME to a directory that is")

@@ -16,6 +16,7 @@ from dirprio.errors import DirprioError
 from dirprio.text import printable, shell_quote
 
 ENOUGH_WATCHES = 16384
+LIBFUSE = "libfuse.so.2"
 _CAP_SYS_ADMIN = 21
 
 OK, NOTE, FAIL = "ok", "note", "FAIL"
@@ -95,7 +96,7 @@ def _libfuse() -> Iterator[Finding]:
     import ctypes
 
     try:
-        ctypes.CDLL("libfuse.so.2")
+        ctypes.CDLL(LIBFUSE)
     except OSError:
         cure = "run `sudo apt-get install libfuse2` (libfuse2t64 on newer releases)"
         yield Finding(NOTE, "libfuse 2 is missing; only --driver fusepy needs it", cure)
