@@ -21,3 +21,8 @@ class Stamp(NamedTuple):
         """Whether a change made now would alter the stamp. One within the same tick might not."""
         tick_ns = CLOCK_TICK_NS if self.ctime_ns % SECOND_NS else WHOLE_SECONDS_TICK_NS
         return abs(now_ns - self.ctime_ns) > tick_ns
+
+
+def file_identity(inode: int, generation: int) -> bytes:
+    """A file's name for itself, the same after a reboot. Device numbers are not."""
+    return b"%x.%x" % (inode, generation)

@@ -49,6 +49,8 @@ class DiskTier:
         rule_for: RuleFor,
     ) -> None:
         self._block_size_bytes = block_size_bytes
+        self._rule_for = rule_for
+        self._rules_changed = False
         self._lock = threading.Lock()
         self._work = threading.Condition(self._lock)
         self._progress = threading.Condition(self._lock)
@@ -66,7 +68,7 @@ class DiskTier:
             size_bytes = min(DEFAULT_SIZE_BYTES, usable_bytes // 2)
         self._index = TierIndex(folder, source, block_size_bytes)
         try:
-            self._catalog = self._load(min(size_bytes, (MAX_PAGES - 1) * PAGE_BYTES), policy, rule_for)
+            self._catalog = self._load(min(size_bytes, (MAX_PAGES - 1) * PAGE_BYTES), policy)
         except DirprioError:
             self._index.close()
             os.close(self._descriptor)
@@ -74,11 +76,11 @@ class DiskTier:
         self._filler = threading.Thread(target=self._fill, name="disk-tier", daemon=True)
         self._filler.start()
 
-    def _load(self, size_bytes: int, policy: str, rule_for: RuleFor) -> Catalog:
+    def _load(self, size_bytes: int, policy: str) -> Catalog:
         catalog = Catalog(size_bytes, policy)
         try:
             if self._index.open():
-                catalog.load(self._index.files(), self._index.blocks(), rule_for)
+                catalog.load(self._index.files(), self._index.blocks(), self._rule_for)
             else:
                 self._index.start_anew()
         except (sqlite3.Error, OSError, ValueError, TypeError) as error:
@@ -154,13 +156,20 @@ class DiskTier:
                 self._catalog.drop_file(file)
                 self._wake()
 
-    def moved(self, old_path: bytes, new_path: bytes, rule_for: RuleFor) -> None:
-        """A directory was renamed."""
-        prefix = old_path + b"/"
+    def forget_below(self, directory_path: bytes) -> None:
         with self._lock:
-            for file in [file for file in self._catalog.files.values() if file.path.startswith(prefix)]:
-                path = new_path + file.path[len(old_path) :]
-                self._catalog.place(file, path, rule_for(path))
+            for file in self._catalog.below(directory_path):
+                self._catalog.drop_file(file)
+            self._wake()
+
+    def moved(self, *moves: tuple[bytes, bytes]) -> None:
+        """Directories were renamed at one moment, each from the first path to the second."""
+        with self._lock:
+            below = [
+                (file, new + file.path[len(old) :]) for old, new in moves for file in self._catalog.below(old)
+            ]
+            for file, path in below:
+                self._catalog.place(file, path, self._rule_for(path))
             self._wake()
 
     def place(self, identity: bytes, path: bytes, rule: Rule | None) -> None:
@@ -170,11 +179,9 @@ class DiskTier:
                 self._catalog.place(file, path, rule)
                 self._wake()
 
-    def reassign(self, rule_for: RuleFor) -> None:
-        """The rules have changed."""
-        with self._lock:
-            self._catalog.reassign(rule_for)
-            self._wake()
+    def note_rules_changed(self) -> None:
+        """Never blocks. The rules are applied before anything more can be evicted."""
+        self._rules_changed = True
 
     def flush(self, timeout_seconds: float = 30.0) -> None:
         """Wait until what has been admitted would survive the death of this process."""
@@ -184,6 +191,7 @@ class DiskTier:
 
     def status(self) -> dict[str, Any]:
         with self._lock:
+            self._follow_rules()
             catalog = self._catalog
             pools = catalog.cache.pool_totals()
             return {
@@ -204,13 +212,21 @@ class DiskTier:
 
     def close(self) -> None:
         with self._lock:
+            self._follow_rules()
             self._closing = True
             self._work.notify()
         self._filler.join()
         os.close(self._descriptor)
 
+    def _follow_rules(self) -> None:
+        if self._rules_changed:
+            self._rules_changed = False
+            self._catalog.reassign(self._rule_for)
+            self._wake()
+
     def _enter(self, identity: bytes, stamp: Stamp, path: bytes, rule: Rule | None) -> TierFile | None:
         """Check a file against the source and keep it listed during a read. None: go past the tier."""
+        self._follow_rules()
         catalog = self._catalog
         file = catalog.files.get(identity)
         if file is not None and file.stamp != stamp:

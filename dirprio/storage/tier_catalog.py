@@ -81,6 +81,10 @@ class Catalog:
         file = self.files[identity] = TierFile(self.cache.normal, identity, path, stamp)
         return file
 
+    def below(self, directory_path: bytes) -> list[TierFile]:
+        prefix = directory_path + b"/" if directory_path else b""
+        return [file for file in self.files.values() if file.path.startswith(prefix)]
+
     def place(self, file: TierFile, path: bytes, rule: Rule | None) -> None:
         """Note where a file lies now, and under which rule."""
         if path != file.path:

@@ -124,12 +124,12 @@ def test_a_scan_flushes_normal_blocks_but_not_protected_ones(rig):
     rig.read(b"cold")
     rig.read(b"hot/a")
     rig.table.add(Rule(b"hot"))
-    rig.tier.reassign(rig.table.rule_for)
+    rig.tier.note_rules_changed()
     rig.scan()
     rig.open().scan()
     assert [rig.read(b"hot/a"), rig.read(b"cold")] == [0, 1]
     rig.table.remove(b"hot")
-    rig.tier.reassign(rig.table.rule_for)
+    rig.tier.note_rules_changed()
     rig.scan()
     assert rig.read(b"hot/a") == 11
     rig.close()
@@ -139,11 +139,11 @@ def test_a_scan_flushes_normal_blocks_but_not_protected_ones(rig):
 def test_caps_bypass_and_renamed_directories_apply(rig):
     rig.read(b"hot/a")
     rig.table.add(Rule(b"capped", max_bytes=4 * BLOCK))
-    rig.tier.moved(b"hot", b"capped", rig.table.rule_for)
+    rig.tier.moved((b"hot", b"capped"))
     assert 3 * BLOCK < rig.open().tier.status()["protected_bytes"] <= 4 * BLOCK
     rig.table.add(Rule(b"capped", bypass=True))
     rig.table.add(Rule(b"scan", bypass=True))
-    rig.tier.reassign(rig.table.rule_for)
+    rig.tier.note_rules_changed()
     rig.scan(2)
     assert rig.open().tier.status()["bytes"] == 0
 
