@@ -1,0 +1,79 @@
+"""The Linux system calls that `os` lacks. Each raises OSError as `os` would."""
+
+import ctypes
+import os
+import struct
+import zlib
+
+RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
+UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
+
+_AT_FDCWD, _AT_SYMLINK_NOFOLLOW, _AT_SYMLINK_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x400, 0x1000
+_STATX_BTIME = 0x800
+_PR_GET_SECUREBITS, _PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP = 27, 28, 4
+_Handle = ctypes.c_uint32 * 34  # struct file_handle with room for 128 bytes
+_libc = ctypes.CDLL(None, use_errno=True)
+
+Timespec = tuple[int, int]  # seconds and nanoseconds, or anything and UTIME_NOW or UTIME_OMIT
+
+
+def _check(result: int) -> None:
+    if result < 0:
+        number = ctypes.get_errno()
+        raise OSError(number, os.strerror(number))
+
+
+def rename(old_fd: int, old_name: bytes, new_fd: int, new_name: bytes, flags: int) -> None:
+    if flags:
+        _check(_libc.renameat2(old_fd, old_name, new_fd, new_name, flags))
+    else:
+        os.rename(old_name, new_name, src_dir_fd=old_fd, dst_dir_fd=new_fd)
+
+
+def link(proc_path: bytes, directory_fd: int, name: bytes) -> None:
+    """Give a new name to the file behind a /proc/self/fd link."""
+    _check(_libc.linkat(_AT_FDCWD, proc_path, directory_fd, name, _AT_SYMLINK_FOLLOW))
+
+
+def fallocate(fd: int, mode: int, offset: int, length: int) -> None:
+    _check(_libc.fallocate64(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def set_times(path: bytes, atime: Timespec, mtime: Timespec) -> None:
+    _check(_libc.utimensat(_AT_FDCWD, path, struct.pack("4l", *atime, *mtime), 0))
+
+
+def generation(fd: int, name: bytes = b"") -> int:
+    """A number that tells apart the files that have had one inode number; 0 if there is no telling.
+
+    It comes from the file handle, or else from the birth time, and is the same after a reboot.
+    """
+    handle, flags = _Handle(128), 0 if name else _AT_EMPTY_PATH
+    if _libc.name_to_handle_at(fd, name, handle, ctypes.byref(ctypes.c_int()), flags) == 0:
+        return zlib.crc32(bytes(handle))
+    result = ctypes.create_string_buffer(256)
+    found = _libc.statx(fd, name, flags | _AT_SYMLINK_NOFOLLOW, _STATX_BTIME, result) == 0
+    if found and struct.unpack_from("I", result)[0] & _STATX_BTIME:
+        return zlib.crc32(result.raw[80:92])
+    return 0
+
+
+def keep_capabilities() -> None:
+    """Let this thread, and those it starts, stay privileged through `act_as`, if that is allowed."""
+    bits = _libc.prctl(_PR_GET_SECUREBITS, 0, 0, 0, 0)
+    _libc.prctl(_PR_SET_SECUREBITS, ctypes.c_ulong(bits | _SECBIT_NO_SETUID_FIXUP), 0, 0, 0)
+
+
+def act_as(uid: int, gid: int) -> bool:
+    """Set who owns the files that this thread creates. False if that is not allowed."""
+    _libc.setfsgid(gid)
+    _libc.setfsuid(uid)
+    return bool(_libc.setfsuid(-1) & 0xFFFFFFFF == uid and _libc.setfsgid(-1) & 0xFFFFFFFF == gid)
+
+
+def mount(source: bytes, target: bytes, kind: bytes, flags: int, data: bytes) -> None:
+    _check(_libc.mount(source, target, kind, ctypes.c_ulong(flags), data))
+
+
+def unmount(target: bytes, flags: int) -> None:
+    _check(_libc.umount2(target, flags))
