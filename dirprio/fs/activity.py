@@ -1,0 +1,125 @@
+"""Who does what: misses by process, and the events of a trace."""
+
+import itertools
+import os
+import threading
+import time
+from collections import deque
+from typing import Any
+
+import psutil
+
+from dirprio.errors import DirprioError
+from dirprio.fs.nodes import Node
+
+_MAX_PROCESSES = 512
+_MAX_BUFFERED_EVENTS = 100_000
+_ABANDONED_SECONDS = 30.0
+_SHORT_NAME_LENGTH = 15  # the kernel's limit
+
+
+class Cost:
+    """What one request took from the source."""
+
+    __slots__ = ("misses", "source_bytes", "source_ns")
+
+    def __init__(self) -> None:
+        self.misses = self.source_bytes = self.source_ns = 0
+
+
+class Activity:
+    def __init__(self) -> None:
+        self.recording = False
+        self._lock = threading.Lock()  # guards everything below
+        self._processes: dict[int, dict[str, Any]] = {}  # the latest to miss comes last
+        self._events: deque[list[Any]] = deque()
+        self._dropped = 0
+        self._started_ns = 0
+        self._collected_at = 0.0
+
+    def count_misses(self, pid: int, cost: Cost) -> None:
+        name = None if pid in self._processes else _short_name(pid)
+        with self._lock:
+            entry = self._processes.pop(pid, None) or {
+                "pid": pid,
+                "name": name or "",
+                "misses": 0,
+                "miss_bytes": 0,
+            }
+            entry["misses"] += cost.misses
+            entry["miss_bytes"] += cost.source_bytes
+            self._processes[pid] = entry
+            if len(self._processes) > _MAX_PROCESSES:
+                del self._processes[next(iter(self._processes))]
+
+    def processes(self, count: int) -> list[dict[str, Any]]:
+        """Those that missed last, the busiest first."""
+        with self._lock:
+            latest = [dict(entry) for entry in itertools.islice(reversed(self._processes.values()), count)]
+        return sorted(latest, key=lambda entry: -entry["misses"])
+
+    def record(
+        self, operation: str, node: Node, pid: int, offset: int = 0, length: int = 0, cost: Cost | None = None
+    ) -> None:
+        if not self.recording:
+            return
+        cost = cost or Cost()
+        path = os.fsdecode(node.path() or b"")
+        file_id = node.inode ^ node.generation << 31
+        name = _short_name(pid)
+        with self._lock:
+            if time.monotonic() - self._collected_at > _ABANDONED_SECONDS:
+                self.recording = False
+            if not self.recording or len(self._events) >= _MAX_BUFFERED_EVENTS:
+                self._dropped += 1
+                return
+            now_ns = time.monotonic_ns() - self._started_ns
+            self._events.append(
+                [now_ns, operation, path, file_id, offset, length, node.size_bytes, pid, name,
+                 cost.source_ns, cost.source_bytes]
+            )  # fmt: skip
+
+    def start_recording(self) -> None:
+        with self._lock:
+            if self.recording and time.monotonic() - self._collected_at < _ABANDONED_SECONDS:
+                raise DirprioError("this mount is being recorded already; stop that recording first")
+            self._events.clear()
+            self._dropped = 0
+            self._started_ns, self._collected_at = time.monotonic_ns(), time.monotonic()
+            self.recording = True
+
+    def collect(self, count: int, path_budget: int) -> dict[str, Any]:
+        """Take the oldest events: at most `count`, with paths of about `path_budget` characters in all."""
+        events: list[list[Any]] = []
+        with self._lock:
+            self._collected_at = time.monotonic()
+            while self._events and len(events) < count and path_budget > 0:
+                events.append(self._events.popleft())
+                path_budget -= len(events[-1][2])
+            result = {"events": events, "dropped": self._dropped, "more": bool(self._events)}
+        full_names = {key: _full_name(*key) for key in {(event[7], event[8]) for event in events}}
+        for event in events:
+            event[8] = full_names[event[7], event[8]]
+        return result
+
+
+def _short_name(pid: int) -> str:
+    """Safe while the process waits for us. psutil reads files that need locks which it may be holding."""
+    try:
+        fd = os.open(f"/proc/{pid}/comm", os.O_RDONLY)
+        try:
+            return os.fsdecode(os.read(fd, 64)[:-1])
+        finally:
+            os.close(fd)
+    except OSError:
+        return ""
+
+
+def _full_name(pid: int, short_name: str) -> str:
+    if len(short_name) < _SHORT_NAME_LENGTH:
+        return short_name
+    try:
+        name = psutil.Process(pid).name()
+    except psutil.Error:
+        return short_name
+    return name if name.startswith(short_name) else short_name

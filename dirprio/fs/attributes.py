@@ -1,0 +1,65 @@
+"""A file's attributes, packed into 88 bytes.
+
+An inode costs a fifth of what it would with an `os.stat_result`. The layout is the kernel's `fuse_attr`,
+so the kernel driver sends them as they are.
+"""
+
+import os
+import struct
+from typing import NamedTuple
+
+_LAYOUT = struct.Struct("=QQQqqqIIIIIIIIII")
+SIZE = struct.Struct("=8xQ")
+MODE = struct.Struct("=60xI")
+LINKS = struct.Struct("=64xI")
+_NS = 1_000_000_000
+
+
+class Attributes(NamedTuple):
+    inode: int
+    size_bytes: int
+    blocks: int
+    atime: int
+    mtime: int
+    ctime: int
+    atime_nsec: int
+    mtime_nsec: int
+    ctime_nsec: int
+    mode: int
+    links: int
+    uid: int
+    gid: int
+    rdev: int
+    block_size_bytes: int
+    flags: int
+
+    @property
+    def mtime_ns(self) -> int:
+        return self.mtime * _NS + self.mtime_nsec
+
+    @property
+    def ctime_ns(self) -> int:
+        return self.ctime * _NS + self.ctime_nsec
+
+    def packed(self) -> bytes:
+        return _LAYOUT.pack(*self)
+
+
+def pack(status: os.stat_result, inode: int) -> bytes:
+    atime, atime_nsec = divmod(status.st_atime_ns, _NS)
+    mtime, mtime_nsec = divmod(status.st_mtime_ns, _NS)
+    ctime, ctime_nsec = divmod(status.st_ctime_ns, _NS)
+    return _LAYOUT.pack(
+        inode, status.st_size, status.st_blocks, atime, mtime, ctime, atime_nsec, mtime_nsec, ctime_nsec,
+        status.st_mode, status.st_nlink, status.st_uid, status.st_gid, status.st_rdev & 0xFFFFFFFF,
+        status.st_blksize, 0,
+    )  # fmt: skip
+
+
+def unpack(packed: bytes) -> Attributes:
+    return Attributes._make(_LAYOUT.unpack(packed))
+
+
+def unchanged(old: bytes, new: bytes) -> bool:
+    """Equal in all but the access time and the block count, which move without anyone changing the file."""
+    return old == new or (old[8:16] == new[8:16] and old[32:48] == new[32:48] and old[52:] == new[52:])

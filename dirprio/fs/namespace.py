@@ -1,0 +1,251 @@
+"""Making, removing and renaming files. A node that is returned is held."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from dirprio.fs.coherence import Coherence
+from dirprio.fs.inodes import InodeTable
+from dirprio.fs.nodes import FOREVER, UNLINKED, WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.opener import GONE, os_error
+from dirprio.fs.tree import Tree
+from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
+from dirprio.storage import syscalls
+from dirprio.storage.descriptors import WRITE, Descriptor
+from dirprio.storage.source import Source
+
+Result = TypeVar("Result")
+_HIDDEN_FILE_SECONDS = 1.0
+
+
+class Caller(NamedTuple):
+    uid: int
+    gid: int
+    pid: int
+    umask: int = 0
+
+
+class Namespace:
+    def __init__(
+        self, source: Source, table: InodeTable, coherence: Coherence, tree: Tree, xattrs: ExtendedAttributes
+    ) -> None:
+        self._descriptors = source.descriptors
+        self._table = table
+        self._coherence = coherence
+        self._opener = coherence.opener
+        self._tree = tree
+        self._xattrs = xattrs
+        self._identity = os.geteuid(), os.getegid()
+
+    def create(self, directory: Directory, name: bytes | None, mode: int, caller: Caller) -> Node:
+        """A new regular file; with no name, one as O_TMPFILE makes. An existing name is EEXIST."""
+        mode = self._masked(directory, mode, caller)
+        flags = os.O_WRONLY | (os.O_TMPFILE if name is None else os.O_CREAT | os.O_EXCL)
+        return self._make(
+            directory, name, caller, lambda fd: Descriptor(os.open(name or b".", flags, mode, dir_fd=fd))
+        )
+
+    def make_directory(self, directory: Directory, name: bytes, mode: int, caller: Caller) -> Node:
+        mode = self._masked(directory, mode, caller)
+        return self._make(directory, name, caller, lambda fd: os.mkdir(name, mode, dir_fd=fd))
+
+    def make_special(self, directory: Directory, name: bytes, mode: int, device: int, caller: Caller) -> Node:
+        mode = stat.S_IFMT(mode) | self._masked(directory, mode, caller)
+        return self._make(directory, name, caller, lambda fd: os.mknod(name, mode, device, dir_fd=fd))
+
+    def make_symlink(self, directory: Directory, name: bytes, target: bytes, caller: Caller) -> Node:
+        return self._make(directory, name, caller, lambda fd: os.symlink(target, name, dir_fd=fd))
+
+    def link(self, node: Node, directory: Directory, name: bytes) -> Node:
+        table = self._table
+        with table.turns(directory, node):
+            above, descriptor = self._opener.directory(directory), self._opener.any(node)
+            self._coherence.verify(node, descriptor)
+            self._act([(directory, above)], lambda: syscalls.link(descriptor.path, above.fd, name))
+            with table.lock:
+                table.detach(directory, name)
+                table.attach(directory, name, node)
+                table.hold(node)
+                node.flags &= ~UNLINKED
+                table.balance()
+            self._descriptors.unpin(node)
+            self._coherence.adopt(node, descriptor)
+            return node
+
+    def remove(self, directory: Directory, name: bytes, node: Node) -> None:
+        """Unlink or rmdir. `node`, held by the caller, is what the name leads to."""
+        table = self._table
+        with table.turns(directory, node):
+            above = self._opener.directory(directory)
+            pinned = self._pin(node, in_use=node.holds > 1)
+            try:
+                if isinstance(node, Directory):
+                    self._act([(directory, above)], lambda: self._rmdir(above, name, node))
+                else:
+                    self._act([(directory, above)], lambda: os.unlink(name, dir_fd=above.fd))
+                with table.lock:
+                    table.detach(directory, name)
+                    self._note_absent(directory, name)
+            finally:
+                self._unpin(node, pinned)
+
+    def rename(
+        self,
+        old: tuple[Directory, bytes],
+        new: tuple[Directory, bytes],
+        node: Node,
+        target: Node | None,
+        flags: int,
+    ) -> None:
+        """`node` and `target`, held by the caller, are what the two names lead to."""
+        table = self._table
+        with table.turns(old[0], new[0], node, target):
+            old_above, new_above = self._opener.directory(old[0]), self._opener.directory(new[0])
+            parents = list({old[0]: old_above, new[0]: new_above}.items())
+            pins: dict[Node, Descriptor] = {}
+            try:
+                pins[node] = self._pin(node, in_use=False)
+                if target is not None:
+                    pins[target] = self._pin(target, in_use=target.holds > 1)
+                self._act(parents, lambda: syscalls.rename(old_above.fd, old[1], new_above.fd, new[1], flags))
+                if target is node:
+                    return  # two links to one file: nothing happens
+                with table.lock:
+                    table.detach(*old)
+                    table.detach(*new)
+                    table.attach(*new, node)
+                    if target is not None and flags & syscalls.RENAME_EXCHANGE:
+                        table.attach(*old, target)
+                    elif flags & ~syscalls.RENAME_NOREPLACE:
+                        table.drop_index(old[0])  # a whiteout took its place
+                    else:
+                        self._note_absent(*old)
+            finally:
+                for pinned_node, pinned in pins.items():
+                    self._unpin(pinned_node, pinned)
+
+    def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
+        """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
+        mode = stat.S_IMODE(mode)
+        if mode & caller.umask and self._xattrs.get(directory, DEFAULT_ACL) is None:
+            return mode & ~caller.umask
+        return mode
+
+    def _make(
+        self,
+        directory: Directory,
+        name: bytes | None,
+        caller: Caller,
+        make: Callable[[int], Descriptor | None],
+    ) -> Node:
+        table, coherence = self._table, self._coherence
+        with table.turn(directory):
+            above = self._opener.directory(directory)
+            try:
+                opened = self._act([(directory, above)], lambda: self._as_caller(caller, make, above.fd))
+            except FileExistsError:  # made in the source a moment ago
+                with table.lock:
+                    table.drop_index(directory)
+                raise
+            made = opened or Descriptor(os.open(name or b"", os.O_PATH | os.O_NOFOLLOW, dir_fd=above.fd))
+            candidate = self._tree.new_node(os.fstat(made.fd), made.fd)
+            with table.lock:
+                if not candidate.volume.stable_inodes and (namesake := table.find(candidate.inode)):
+                    table.retire(namesake)
+                node = self._tree.enter(candidate)
+                node.flags |= WRITTEN
+                if name is None:
+                    node.flags |= UNLINKED
+                    self._descriptors.pin(node, made)
+                else:
+                    table.detach(directory, name)
+                    table.attach(directory, name, node)
+                coherence.renew(node)
+                table.balance()
+            if opened is not None:
+                self._descriptors.add(node, WRITE, opened)
+        if isinstance(node, Directory):
+            try:
+                coherence.refresh(node)  # which also watches it
+            except OSError:
+                node.expires = 0.0
+        return node
+
+    def _as_caller(
+        self, caller: Caller, make: Callable[[int], Descriptor | None], fd: int
+    ) -> Descriptor | None:
+        if caller[:2] == self._identity:
+            return make(fd)
+        try:
+            # Without privilege, a file can be made for the mount's owner (in any group) and no one else.
+            if not syscalls.act_as(caller.uid, caller.gid) and caller.uid != self._identity[0]:
+                raise os_error(errno.EPERM)
+            return make(fd)
+        finally:
+            syscalls.act_as(*self._identity)
+
+    def _act(self, parents: list[tuple[Directory, Descriptor]], action: Callable[[], Result]) -> Result:
+        """Change some directories in the source. Needs their turns."""
+        for directory, _ in parents:
+            directory.version += 2
+        result = action()
+        for directory, descriptor in parents:
+            if not directory.flags & WATCHED:
+                # Our change hides others' from the directory's mtime, so the next pass must ask the source.
+                index = directory.index
+                if index is not None and index.listing is not None:
+                    index.listing.expires = 0.0
+            self._adopt(directory, descriptor)
+        return result
+
+    def _adopt(self, node: Node, descriptor: Descriptor) -> None:
+        try:
+            self._coherence.adopt(node, descriptor)
+        except OSError:  # the change is made, and must be reported as made
+            node.expires = 0.0
+
+    def _pin(self, node: Node, in_use: bool) -> Descriptor:
+        try:
+            pinned = self._opener.pin(node, closing_ok=not in_use)
+            self._coherence.verify(node, pinned)
+        except OSError:
+            if node.parent is not None:
+                self._descriptors.unpin(node)
+            raise
+        return pinned
+
+    def _unpin(self, node: Node, pinned: Descriptor) -> None:
+        """A file that has lost its last known name keeps its pin until it is dropped."""
+        self._adopt(node, pinned)
+        with self._table.lock:
+            if node.parent is None:
+                node.flags |= UNLINKED
+                if not node.volume.stable_inodes:
+                    self._table.retire(node)
+            else:
+                self._descriptors.unpin(node)
+                if node.expires == FOREVER and not node.parent.flags & WATCHED:
+                    self._coherence.renew(node)
+            self._table.balance()
+
+    def _note_absent(self, directory: Directory, name: bytes) -> None:
+        if directory.index is None or directory.index.listing is None:
+            self._tree.note_absent(directory, name)
+
+    def _rmdir(self, above: Descriptor, name: bytes, node: Directory) -> None:
+        """A remote source keeps a deleted file, hidden, until we close it just after the kernel lets go."""
+        deadline = time.monotonic() + _HIDDEN_FILE_SECONDS
+        while True:
+            try:
+                return os.rmdir(name, dir_fd=above.fd)
+            except OSError as error:
+                if error.errno in GONE or not node.volume.remote or time.monotonic() > deadline:
+                    raise
+                hidden = os.listdir(self._opener.directory(node).path)
+                if not hidden or not all(each.startswith((b".nfs", b".fuse_hidden")) for each in hidden):
+                    return os.rmdir(name, dir_fd=above.fd)
+            self._descriptors.close_released(0)
+            time.sleep(0.005)

@@ -1,0 +1,97 @@
+"""Keeping each rule on its directory, through renames and through deletion and return."""
+
+from collections.abc import Callable
+
+from dirprio.cache.rules import Rule
+from dirprio.fs.inodes import InodeTable
+from dirprio.fs.nodes import Directory
+from dirprio.fs.tree import Tree, as_directory
+
+
+class Priorities:
+    def __init__(self, table: InodeTable, tree: Tree) -> None:
+        self.on_change: list[Callable[[], None]] = []  # called under the lock, so none may block
+        self._table = table
+        self._tree = tree
+        self._bound: dict[Rule, Directory] = {}  # each directory is held; guarded by the table's lock
+        table.on_place = self._place
+
+    def add(self, rule: Rule) -> None:
+        """Set a rule on a directory that exists, in place of any other there."""
+        table = self._table
+        with self._tree.at(rule.path) as node, table.lock:
+            directory = as_directory(node)
+            replaced = table.rules.add(rule)
+            self._bind(rule, directory)
+            table.classify_tree(directory)
+            if replaced is not None:
+                self._forget(replaced)
+            self._changed()
+            table.balance()
+
+    def restore(self, rule: Rule) -> None:
+        """Set a rule before anything is cached. It binds when its directory is first seen."""
+        with self._table.lock:
+            self._table.rules.add(rule)
+            if not rule.path:
+                self._bind(rule, self._tree.root)
+                self._table.classify(self._tree.root)
+            self._changed()
+
+    def remove(self, path: bytes) -> Rule | None:
+        with self._table.lock:
+            rule = self._table.rules.remove(path)
+            if rule is not None:
+                self._forget(rule)
+                self._changed()
+                self._table.balance()
+            return rule
+
+    def inode(self, rule: Rule) -> int | None:
+        """The inode number of a rule's directory, as the mount shows it, or None while there is none."""
+        directory = self._bound.get(rule)
+        return directory.inode if directory and directory.path() is not None else None
+
+    def _place(self, directory: Directory, moved: bool) -> None:
+        """A directory has just got its name."""
+        rules = self._table.rules
+        if moved or directory.account.rule in self._bound:
+            for rule, bound in list(self._bound.items()):
+                path = bound.path()
+                if path is not None and path != rule.path:
+                    self._move(rule, path)
+        path = directory.path()
+        waiting = None if path is None else rules.get(path)
+        if waiting is not None and self._bound.get(waiting) is not directory:
+            self._bind(waiting, directory)
+
+    def _move(self, rule: Rule, path: bytes) -> None:
+        rules = self._table.rules
+        if rules.get(rule.path) is rule:
+            rules.remove(rule.path)
+        rule.path = path
+        displaced = rules.add(rule)
+        if displaced is not None and displaced not in self._bound:
+            self._forget(displaced)
+        self._changed()
+
+    def _bind(self, rule: Rule, directory: Directory) -> None:
+        self._table.hold(directory)
+        old = self._bound.get(rule)
+        self._bound[rule] = directory
+        rule.identity = directory.volume.device, directory.inode ^ directory.volume.inode_mask
+        if old is not None:
+            self._let_go(old)
+
+    def _forget(self, rule: Rule) -> None:
+        if (directory := self._bound.pop(rule, None)) is not None:
+            self._let_go(directory)
+        self._table.cache.close_account(rule)
+
+    def _let_go(self, directory: Directory) -> None:
+        self._table.classify_tree(directory)
+        self._table.release(directory)
+
+    def _changed(self) -> None:
+        for notify in self.on_change:
+            notify()

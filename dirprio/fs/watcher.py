@@ -1,0 +1,121 @@
+"""Hearing of changes made directly in the source.
+
+watchdog's observers walk the whole tree at the start, spend two threads on each separate watch and drop the
+overflow event. So this uses its inotify layer directly and watches a directory when it is first seen.
+"""
+
+import ctypes
+import errno
+import logging
+import os
+import struct
+import threading
+import time
+from collections.abc import Callable
+
+from watchdog.observers import inotify_c
+from watchdog.observers.inotify_c import InotifyConstants as In
+
+from dirprio.fs.nodes import WATCHED, Node
+from dirprio.storage.descriptors import Descriptor
+
+log = logging.getLogger(__name__)
+
+MODIFIED: int = In.IN_MODIFY
+CLOSED_AFTER_WRITING: int = In.IN_CLOSE_WRITE
+ARRIVED: int = In.IN_CREATE | In.IN_MOVED_TO
+WATCH_ENDED: int = In.IN_IGNORED
+_EVENTS = MODIFIED | CLOSED_AFTER_WRITING | ARRIVED | In.IN_ATTRIB | In.IN_DELETE | In.IN_MOVED_FROM
+_EVENT = struct.Struct("iIII")
+_PAUSE_SECONDS = 0.05  # between batches, in which the kernel merges repeated events
+_DISTRUST_SECONDS = 60.0
+
+Changes = dict[tuple[Node, bytes], int]  # event bits by watched node and name; b"" is the node itself
+
+
+class Watcher:
+    def __init__(self, revalidate_seconds: float) -> None:
+        self._revalidate_seconds = revalidate_seconds
+        self._lock = threading.Lock()  # guards the two tables
+        self._nodes: dict[int, Node] = {}
+        self._watches: dict[Node, int] = {}
+        self._shortage: str | None = None
+        self.distrusted_until = 0.0
+        self._fd = inotify_c.inotify_init()
+        if self._fd < 0:
+            self._note_shortage("no inotify instance is left (raise fs.inotify.max_user_instances)")
+        else:
+            os.set_inheritable(self._fd, False)
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    @property
+    def fallback(self) -> str | None:
+        """Why some of the tree is being checked by time instead."""
+        return "change events were lost" if time.monotonic() < self.distrusted_until else self._shortage
+
+    def start(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
+        if self._fd >= 0:
+            threading.Thread(
+                target=self._run, args=(on_changes, on_overflow), name="watcher", daemon=True
+            ).start()
+
+    def watch(self, node: Node, descriptor: Descriptor) -> bool:
+        if self._fd < 0:
+            return False
+        watch = inotify_c.inotify_add_watch(self._fd, descriptor.path, _EVENTS | In.IN_EXCL_UNLINK)
+        if watch < 0:
+            if ctypes.get_errno() in (errno.ENOSPC, errno.ENOMEM):
+                self._note_shortage("inotify watches ran out (raise fs.inotify.max_user_watches)")
+            return False
+        with self._lock:
+            self._nodes[watch], self._watches[node] = node, watch
+        return True
+
+    def unwatch(self, node: Node) -> None:
+        if not node.flags & WATCHED:
+            return
+        node.flags &= ~WATCHED
+        with self._lock:
+            watch = self._watches.pop(node)
+            if self._nodes.get(watch) is node:
+                del self._nodes[watch]
+                inotify_c.inotify_rm_watch(self._fd, inotify_c.WatchDescriptor(watch))
+
+    def _note_shortage(self, reason: str) -> None:
+        if self._shortage is None:
+            self._shortage = reason
+            log.warning("%s; falling back to --revalidate, every %g s", reason, self._revalidate_seconds)
+
+    def _run(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
+        while True:
+            changes, overflowed = self._parse(os.read(self._fd, 1 << 20))
+            try:
+                if overflowed:
+                    self.distrusted_until = time.monotonic() + _DISTRUST_SECONDS
+                    log.warning(
+                        "change events were lost; falling back to --revalidate for %g s",
+                        _DISTRUST_SECONDS,
+                    )
+                on_changes(changes)
+                if overflowed:
+                    on_overflow()
+            except Exception:
+                log.exception("could not follow a change in the source")
+            del changes
+            time.sleep(_PAUSE_SECONDS)
+
+    def _parse(self, events: bytes) -> tuple[Changes, bool]:
+        changes: Changes = {}
+        overflowed = False
+        at = 0
+        while at < len(events):
+            watch, mask, _, length = _EVENT.unpack_from(events, at)
+            at += _EVENT.size + length
+            if (node := self._nodes.get(watch)) is not None:
+                key = node, events[at - length : at].rstrip(b"\0")
+                changes[key] = changes.get(key, 0) | mask
+            elif mask & In.IN_Q_OVERFLOW:
+                overflowed = True
+        return changes, overflowed
