@@ -1,0 +1,27 @@
+"""What the daemon expects of a driver, and how both turn a failure into an errno."""
+
+import errno
+import logging
+from collections.abc import Callable
+from typing import Protocol
+
+log = logging.getLogger(__name__)
+
+
+class Driver(Protocol):
+    name: str
+
+    def mount(self, on_end: Callable[[], None]) -> None:
+        """Return once requests are being served. `on_end` is called when the kernel ends the mount."""
+
+    def await_notices(self) -> None:
+        """Return once the kernel has been told of every change so far."""
+
+
+def errno_of(error: Exception, operation: str) -> int:
+    """What the caller is told. Anything but the source's own refusal is a fault of ours, and is logged."""
+    if isinstance(error, OSError) and error.errno and 0 < error.errno < 512:
+        # ENOSYS would make the kernel stop sending the operation and, for fsync, report success.
+        return errno.EOPNOTSUPP if error.errno == errno.ENOSYS else error.errno
+    log.error("%s failed unexpectedly; the caller gets EIO", operation, exc_info=error)
+    return errno.EIO

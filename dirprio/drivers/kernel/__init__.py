@@ -1,0 +1,1 @@
+"""The default driver: it reads and answers the Linux FUSE protocol itself."""

@@ -1,0 +1,159 @@
+"""Reading requests from the kernel and deciding which thread answers them.
+
+One thread, the leader, reads requests and answers the hits; that is about twice as fast as a pool. It also
+does a request that may block, but first lays down the lead and arms an epoll on which the others sleep. If
+another request arrives meanwhile, one of them wakes and leads. If none does, the leader takes the lead back,
+and no thread has been woken. So a hit never waits behind the source, and a lone writer pays for no handover.
+"""
+
+import errno
+import logging
+import mmap
+import os
+import select
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping
+
+from dirprio.drivers.driver import errno_of
+from dirprio.drivers.kernel.protocol import (
+    IN_HEADER,
+    LENGTH,
+    NO_REPLY,
+    OPCODE,
+    OUT_HEADER,
+    REQUEST_BUFFER_BYTES,
+    UNIQUE,
+    Header,
+    Op,
+    Reply,
+)
+
+log = logging.getLogger(__name__)
+
+Request = mmap.mmap | bytes
+Handler = Callable[[Header, Request], Reply]
+
+MAX_THREADS = 64
+_IDLE_THREAD_SECONDS = 5.0
+_ARMED = select.EPOLLIN | select.EPOLLONESHOT
+
+
+class Channel:
+    """`quick` handlers must not block, and return None to pass a request on to the `slow` one."""
+
+    def __init__(
+        self, fd: int, quick: Mapping[int, Handler], slow: Mapping[int, Handler], on_end: Callable[[], None]
+    ) -> None:
+        self._fd = fd
+        self._quick = dict(quick)
+        self._slow = dict(slow)
+        self._on_end = on_end
+        self._lead = threading.Lock()
+        self._standby = select.epoll()
+        self._standby.register(fd, select.EPOLLONESHOT)
+        self._counts = threading.Lock()  # guards the three below
+        self._threads = 0
+        self._working = 0  # threads that are in a slow handler
+        self._backlog: deque[tuple[Header, Request]] = deque()  # slow requests for which there was no thread
+
+    def start(self) -> None:
+        self._threads = 1
+        self._spawn()
+
+    def _spawn(self) -> None:
+        threading.Thread(target=self._run, name="requests", daemon=True).start()
+
+    def _run(self) -> None:
+        try:
+            with mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE) as buffer:
+                while True:
+                    if self._lead.acquire(blocking=False):
+                        self._serve(buffer)
+                    if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
+                        return
+        except Exception as error:
+            if not (isinstance(error, OSError) and error.errno in (errno.ENODEV, errno.ECONNABORTED)):
+                log.exception("cannot read the kernel's requests")
+            self._on_end()
+
+    def _may_retire(self) -> bool:
+        with self._counts:
+            spare = self._threads - self._working > 2
+            self._threads -= spare
+            return spare
+
+    def _serve(self, buffer: mmap.mmap) -> None:
+        """Lead until another thread has taken over."""
+        fd, buffers, quick, readv, unpack = self._fd, [buffer], self._quick, os.readv, IN_HEADER.unpack_from
+        while True:
+            try:
+                readv(fd, buffers)
+            except FileNotFoundError:  # the request was withdrawn
+                continue
+            header = unpack(buffer)
+            handler = quick.get(header[OPCODE])
+            reply = None if handler is None else _answer(handler, header, buffer)
+            if reply is not None:
+                self._send(header, reply)
+            elif header[OPCODE] not in self._slow:
+                self._send(header, errno.ENOSYS)
+            elif self._begin_work(header, buffer) and not self._work(header, buffer):
+                buffer.madvise(mmap.MADV_DONTNEED, mmap.PAGESIZE * 16)
+                return
+
+    def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
+        """See that a thread will be left to lead; failing that, put the request off."""
+        with self._counts:
+            if self._threads - self._working == 1:
+                try:
+                    if self._threads >= MAX_THREADS:
+                        raise RuntimeError
+                    self._spawn()
+                    self._threads += 1
+                except RuntimeError:
+                    if self._working:
+                        self._backlog.append((header, buffer[: header[LENGTH]]))
+                        return False
+            self._working += 1
+            return True
+
+    def _work(self, header: Header, request: Request) -> bool:
+        """Do a slow request and any backlog, and tell whether this thread leads again."""
+        self._lead.release()
+        self._standby.modify(self._fd, _ARMED)
+        while True:
+            reply = _answer(self._slow[header[OPCODE]], header, request)
+            with self._counts:
+                waiting = self._backlog.popleft() if self._backlog else None
+                self._working -= waiting is None
+            if waiting is None:
+                break
+            self._send(header, reply)
+            header, request = waiting
+        leads = self._lead.acquire(blocking=False)
+        if leads:  # before the reply, or the caller's next request would wake another thread
+            self._standby.modify(self._fd, select.EPOLLONESHOT)
+        self._send(header, reply)
+        return leads
+
+    def _send(self, header: Header, reply: Reply) -> None:
+        try:
+            if isinstance(reply, bytes):
+                os.write(self._fd, OUT_HEADER.pack(16 + len(reply), 0, header[UNIQUE]) + reply)
+            elif isinstance(reply, list):
+                if len(reply) > 512:  # tiny blocks; writev takes only so many pieces
+                    reply = [b"".join(reply)]
+                os.writev(self._fd, [OUT_HEADER.pack(16 + sum(map(len, reply)), 0, header[UNIQUE]), *reply])
+            elif reply is not None and reply != NO_REPLY:
+                os.write(self._fd, OUT_HEADER.pack(16, -reply, header[UNIQUE]))
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENODEV, errno.EFAULT):  # withdrawn, gone, bad buffer
+                log.error("the kernel refused the reply to request %d: %s", header[OPCODE], error.strerror)
+
+
+def _answer(handler: Handler, header: Header, request: Request) -> Reply:
+    try:
+        return handler(header, request)
+    except Exception as error:
+        return errno_of(error, Op(header[OPCODE]).name)

@@ -1,0 +1,115 @@
+"""The numbers and layouts of the FUSE protocol, as `linux/fuse.h` specifies them."""
+
+from enum import IntEnum, IntFlag
+from struct import Struct
+
+MAJOR, MINOR = 7, 39
+OLDEST_MINOR = 29  # Linux 5.1, the first to do without OPENDIR
+MAX_WRITE_BYTES = 1 << 20
+REQUEST_BUFFER_BYTES = MAX_WRITE_BYTES + 4096
+
+
+class Op(IntEnum):
+    LOOKUP = 1
+    FORGET = 2
+    GETATTR = 3
+    SETATTR = 4
+    READLINK = 5
+    SYMLINK = 6
+    MKNOD = 8
+    MKDIR = 9
+    UNLINK = 10
+    RMDIR = 11
+    RENAME = 12
+    LINK = 13
+    OPEN = 14
+    READ = 15
+    WRITE = 16
+    STATFS = 17
+    RELEASE = 18
+    FSYNC = 20
+    SETXATTR = 21
+    GETXATTR = 22
+    LISTXATTR = 23
+    REMOVEXATTR = 24
+    INIT = 26
+    READDIR = 28
+    FSYNCDIR = 30
+    CREATE = 35
+    DESTROY = 38
+    IOCTL = 39
+    BATCH_FORGET = 42
+    FALLOCATE = 43
+    READDIRPLUS = 44
+    RENAME2 = 45
+    LSEEK = 46
+    TMPFILE = 51
+
+
+class Feature(IntFlag):
+    ASYNC_READ = 1 << 0
+    BIG_WRITES = 1 << 5
+    DONT_MASK = 1 << 6
+    AUTO_INVAL_DATA = 1 << 12
+    DO_READDIRPLUS = 1 << 13
+    READDIRPLUS_AUTO = 1 << 14
+    ASYNC_DIO = 1 << 15
+    PARALLEL_DIROPS = 1 << 18
+    POSIX_ACL = 1 << 20
+    MAX_PAGES = 1 << 22
+    CACHE_SYMLINKS = 1 << 23
+    HANDLE_KILLPRIV_V2 = 1 << 28
+    SETXATTR_EXT = 1 << 29
+    INIT_EXT = 1 << 30
+    DIRECT_IO_ALLOW_MMAP = 1 << 36
+
+
+FATTR_MODE, FATTR_UID, FATTR_GID, FATTR_SIZE, FATTR_ATIME, FATTR_MTIME = (1 << bit for bit in range(6))
+FATTR_ATIME_NOW, FATTR_MTIME_NOW, FATTR_KILL_SUIDGID = 1 << 7, 1 << 8, 1 << 11
+FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE = 1, 2
+WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
+FSYNC_FDATASYNC = 1
+SETXATTR_ACL_KILL_SGID = 1
+NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_STORE = 2, 3, 4
+
+IN_HEADER = Struct("=IIQQIII4x")  # length, opcode, unique, node id, uid, gid, pid
+LENGTH, OPCODE, UNIQUE, NODE_ID, UID, GID, PID = range(7)
+BODY = IN_HEADER.size
+OUT_HEADER = Struct("=IiQ")  # length, negative errno or the kind of a notice, unique
+
+INIT_IN = Struct("=IIIII")  # major, minor, read-ahead, flags, more flags
+# major, minor, read-ahead, flags, background, congestion, write size, time step, pages, more flags
+INIT_OUT = Struct("=IIIIHHIIH2xI28x")
+ENTRY_OUT = Struct(
+    "=Q8xQQII"
+)  # node id, seconds for name and attributes, nanoseconds for both; attributes follow
+ATTR_OUT = Struct("=QI4x")  # seconds, nanoseconds; attributes follow
+ATTR_BYTES = 88
+OPEN_OUT = Struct("=8xI4x")  # flags
+COUNT_OUT = Struct("=I4x")
+STATFS_OUT = Struct("=QQQQQIII28x")
+DIRENT = Struct("=QQII")  # inode, cookie, name length, type; the name follows, padded to 8
+NUMBER = Struct("=Q")
+FORGET_ONE = Struct("=QQ")  # node id, count
+BATCH_FORGET_IN = Struct("=I4x")
+SETATTR_IN = Struct("=I12xQ8xqq8xII4xI4xII4x")  # valid, size, atime, mtime, their nanoseconds, mode, uid, gid
+MKNOD_IN = Struct("=III4x")  # mode, device, umask
+MKDIR_IN = Struct("=II")  # mode, umask
+CREATE_IN = Struct("=III4x")  # flags, mode, umask
+RENAME2_IN = Struct("=QI4x")  # new directory, flags
+READ_IN = Struct("=8xQI")  # offset, length
+WRITE_IN = Struct("=8xQII8xI4x")  # offset, length, write flags, open flags
+FSYNC_IN = Struct("=8xI")  # flags
+SETXATTR_IN = Struct("=II")  # length, flags
+SETXATTR_EXT_IN = Struct("=I4x")  # more flags
+GETXATTR_IN = Struct("=I4x")  # room
+FALLOCATE_IN = Struct("=8xQQI")  # offset, length, mode
+LSEEK_IN = Struct("=8xqI")  # offset, whence
+INVAL_INODE_OUT = Struct("=Qqq")  # node id, offset, length
+INVAL_ENTRY_OUT = Struct("=QI4x")  # directory, name length; the name follows
+STORE_OUT = Struct("=QQI4x")  # node id, offset, length; the bytes follow
+
+Header = tuple[int, ...]
+# An errno, a body, a body in pieces, or None from a handler that would have to block.
+Reply = int | bytes | list[bytes | memoryview] | None
+NO_REPLY = -1

@@ -1,0 +1,215 @@
+"""Requests that change nothing. Each `quick_` handler answers from memory or returns None."""
+
+import errno
+import time
+
+from dirprio.drivers.kernel import protocol as fuse
+from dirprio.drivers.kernel.channel import Handler, Request
+from dirprio.drivers.kernel.notices import Notices
+from dirprio.drivers.kernel.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply
+from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.listing import DOT_DOT_COOKIE
+from dirprio.fs.nodes import FOREVER, Directory, Node
+from dirprio.fs.tree import as_directory
+
+_YEAR_SECONDS = 365 * 86400
+_NO_ATTRS = bytes(fuse.ATTR_BYTES)
+_NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
+
+
+def name_at(request: Request, offset: int) -> bytes:
+    return request[offset : request.find(b"\0", offset)]
+
+
+def _term(expires: float) -> tuple[int, int]:
+    """The kernel may believe an answer exactly as long as we do."""
+    if expires == FOREVER:
+        return _YEAR_SECONDS, 0
+    return divmod(max(0, int((expires - time.monotonic()) * 1e9)), 1_000_000_000)
+
+
+class Queries:
+    def __init__(self, filesystem: Filesystem, notices: Notices, kernel_cache: bool) -> None:
+        self._fs = filesystem
+        self._tree = filesystem.tree
+        self._nodes = filesystem.table.by_id
+        self._notices = notices
+        # ENOSYS ends all OPEN and RELEASE requests; but only an OPEN can ask for direct I/O.
+        opened: Reply = errno.ENOSYS if kernel_cache else fuse.OPEN_OUT.pack(fuse.FOPEN_DIRECT_IO)
+        self.quick: dict[int, Handler] = {
+            Op.LOOKUP: self.quick_lookup,
+            Op.FORGET: self.forget,
+            Op.BATCH_FORGET: self.forget_batch,
+            Op.GETATTR: self.quick_getattr,
+            Op.READ: self.quick_read,
+            Op.READLINK: lambda header, _: self._nodes[header[NODE_ID]].target,
+            Op.READDIR: self.quick_readdir,
+            Op.READDIRPLUS: self.quick_readdir,
+            Op.GETXATTR: self.quick_getxattr,
+            Op.LISTXATTR: self.quick_listxattr,
+            Op.OPEN: lambda *_: opened,
+            Op.RELEASE: lambda *_: b"",
+            Op.DESTROY: lambda *_: b"",
+            Op.IOCTL: lambda *_: errno.ENOTTY,
+        }
+        self.slow: dict[int, Handler] = {
+            Op.LOOKUP: self.lookup,
+            Op.GETATTR: self.getattr,
+            Op.READ: self.read,
+            Op.READLINK: lambda header, _: self._tree.readlink(self._nodes[header[NODE_ID]]),
+            Op.READDIR: self.readdir,
+            Op.READDIRPLUS: self.readdir,
+            Op.GETXATTR: self.getxattr,
+            Op.LISTXATTR: self.listxattr,
+            Op.LSEEK: self.seek,
+            Op.STATFS: self.statfs,
+        }
+
+    def entry(self, node: Node) -> bytes:
+        """The reply that hands a held node, and that hold, to the kernel."""
+        seconds, nanoseconds = _term(node.expires)
+        return fuse.ENTRY_OUT.pack(node.id, seconds, seconds, nanoseconds, nanoseconds) + self._fs.attributes(
+            node
+        )
+
+    def attributes(self, node: Node) -> bytes:
+        return fuse.ATTR_OUT.pack(*_term(node.expires)) + self._fs.attributes(node)
+
+    def directory(self, node_id: int) -> Directory:
+        return as_directory(self._nodes[node_id])
+
+    def quick_lookup(self, header: Header, request: Request) -> Reply:
+        found = self._tree.cached_lookup(self.directory(header[NODE_ID]), name_at(request, BODY))
+        if found is None:
+            return None
+        return self.entry(found) if isinstance(found, Node) else _absent(found)
+
+    def lookup(self, header: Header, request: Request) -> Reply:
+        directory = self.directory(header[NODE_ID])
+        node = self._tree.look_again(directory, name_at(request, BODY))
+        if node is None:
+            return _absent(self._fs.coherence.names_expiry(directory))
+        self._notices.await_contents(node)
+        return self.entry(node)
+
+    def forget(self, header: Header, request: Request) -> Reply:
+        self._tree.release(self._nodes[header[NODE_ID]], fuse.NUMBER.unpack_from(request, BODY)[0])
+        return fuse.NO_REPLY
+
+    def forget_batch(self, header: Header, request: Request) -> Reply:
+        start = BODY + fuse.BATCH_FORGET_IN.size
+        end = start + fuse.FORGET_ONE.size * fuse.BATCH_FORGET_IN.unpack_from(request, BODY)[0]
+        for node_id, count in fuse.FORGET_ONE.iter_unpack(request[start:end]):
+            self._tree.release(self._nodes[node_id], count)
+        return fuse.NO_REPLY
+
+    def quick_getattr(self, header: Header, request: Request) -> Reply:
+        node = self._nodes[header[NODE_ID]]
+        return self.attributes(node) if node.expires > time.monotonic() else None
+
+    def getattr(self, header: Header, request: Request) -> Reply:
+        node = self._nodes[header[NODE_ID]]
+        self._fs.revalidate(node)
+        self._notices.await_contents(node)
+        return self.attributes(node)
+
+    def quick_read(self, header: Header, request: Request) -> Reply:
+        offset, length = fuse.READ_IN.unpack_from(request, BODY)
+        return self._fs.cached_read(self._nodes[header[NODE_ID]], offset, length, header[PID])
+
+    def read(self, header: Header, request: Request) -> Reply:
+        offset, length = fuse.READ_IN.unpack_from(request, BODY)
+        return self._fs.read(self._nodes[header[NODE_ID]], offset, length, header[PID])
+
+    def quick_readdir(self, header: Header, request: Request) -> Reply:
+        return self._readdir(header, request, may_block=False)
+
+    def readdir(self, header: Header, request: Request) -> Reply:
+        return self._readdir(header, request, may_block=True)
+
+    def quick_getxattr(self, header: Header, request: Request) -> Reply:
+        name = name_at(request, BODY + fuse.GETXATTR_IN.size)
+        is_cached = self._fs.xattrs.is_cached(self._nodes[header[NODE_ID]], name)
+        return self.getxattr(header, request) if is_cached else None
+
+    def getxattr(self, header: Header, request: Request) -> Reply:
+        value = self._fs.xattrs.get(
+            self._nodes[header[NODE_ID]], name_at(request, BODY + fuse.GETXATTR_IN.size)
+        )
+        return errno.ENODATA if value is None else _sized(value, request)
+
+    def quick_listxattr(self, header: Header, request: Request) -> Reply:
+        return (
+            self.listxattr(header, request)
+            if self._fs.xattrs.is_cached(self._nodes[header[NODE_ID]])
+            else None
+        )
+
+    def listxattr(self, header: Header, request: Request) -> Reply:
+        names = self._fs.xattrs.names(self._nodes[header[NODE_ID]], header[UID])
+        return _sized(b"".join(name + b"\0" for name in names), request)
+
+    def seek(self, header: Header, request: Request) -> Reply:
+        offset, whence = fuse.LSEEK_IN.unpack_from(request, BODY)
+        return fuse.NUMBER.pack(self._fs.seek(self._nodes[header[NODE_ID]], offset, whence))
+
+    def statfs(self, header: Header, request: Request) -> Reply:
+        usage = self._fs.usage(self._nodes[header[NODE_ID]])
+        counts = usage.f_blocks, usage.f_bfree, usage.f_bavail, usage.f_files, usage.f_ffree
+        return fuse.STATFS_OUT.pack(*counts, usage.f_bsize, usage.f_namemax, usage.f_frsize)
+
+    def _readdir(self, header: Header, request: Request, may_block: bool) -> Reply:
+        directory = self.directory(header[NODE_ID])
+        cookie, room = fuse.READ_IN.unpack_from(request, BODY)
+        prefix_bytes = len(_NO_ENTRY) if header[fuse.OPCODE] == Op.READDIRPLUS else 0
+        # The kernel always asks for attributes with the first batch, and later only if they are being used.
+        # A directory that is listed from memory should not go to the source for the former.
+        if prefix_bytes and cookie and not may_block and not self._all_have_nodes(directory, cookie, room):
+            return None
+        most = room // (prefix_bytes + fuse.DIRENT.size + 8)
+        entries = (self._tree.entries if may_block else self._tree.cached_entries)(directory, cookie, most)
+        if entries is None:
+            return None
+        reply = []
+        for next_cookie, name, inode, kind in directory.dot_entries()[cookie : cookie + 2] + entries:
+            padding = -len(name) % 8
+            room -= prefix_bytes + fuse.DIRENT.size + len(name) + padding
+            if room < 0:
+                break
+            if prefix_bytes:
+                node = self._child(directory, name, may_block) if next_cookie > DOT_DOT_COOKIE else None
+                reply.append(_NO_ENTRY if node is None else self.entry(node))
+                if node is not None:
+                    inode, kind = node.inode, node.mode >> 12
+            reply.append(fuse.DIRENT.pack(inode, next_cookie, len(name), kind) + name + bytes(padding))
+        return b"".join(reply)
+
+    def _all_have_nodes(self, directory: Directory, cookie: int, room: int) -> bool:
+        entries = self._tree.cached_entries(
+            directory, cookie, room // (len(_NO_ENTRY) + fuse.DIRENT.size + 8)
+        )
+        return entries is not None and all(name in directory.children for _, name, _, _ in entries)
+
+    def _child(self, directory: Directory, name: bytes, may_block: bool) -> Node | None:
+        if not may_block:
+            found = self._tree.cached_lookup(directory, name)
+            return found if isinstance(found, Node) else None
+        try:
+            node = self._tree.lookup(directory, name)
+        except OSError:
+            return None  # the name alone is still right; a look-up will meet the error
+        if node is not None:
+            self._notices.await_contents(node)
+        return node
+
+
+def _absent(expires: float) -> bytes:
+    seconds, nanoseconds = _term(expires)
+    return fuse.ENTRY_OUT.pack(0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
+
+
+def _sized(value: bytes, request: Request) -> Reply:
+    (room,) = fuse.GETXATTR_IN.unpack_from(request, BODY)
+    if not room:
+        return fuse.COUNT_OUT.pack(len(value))
+    return value if len(value) <= room else errno.ERANGE

@@ -1,0 +1,173 @@
+"""Requests that change the source. All of them may block."""
+
+import errno
+import os
+import stat
+
+from dirprio.drivers.kernel import protocol as fuse
+from dirprio.drivers.kernel.channel import Handler, Request
+from dirprio.drivers.kernel.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply
+from dirprio.drivers.kernel.queries import Queries, name_at
+from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.fs.namespace import Caller
+from dirprio.storage.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
+
+
+class Updates:
+    def __init__(self, filesystem: Filesystem, queries: Queries, features: int, kernel_cache: bool) -> None:
+        self._fs = filesystem
+        self._namespace = filesystem.namespace
+        self._nodes = filesystem.table.by_id
+        self._entry = queries.entry
+        self._attributes = queries.attributes
+        self._directory = queries.directory
+        self._features = features
+        self._kernel_cache = kernel_cache
+        self._opened = fuse.OPEN_OUT.pack(fuse.FOPEN_KEEP_CACHE if kernel_cache else fuse.FOPEN_DIRECT_IO)
+        self.slow: dict[int, Handler] = {
+            Op.WRITE: self.write,
+            Op.SETATTR: self.setattr,
+            Op.FSYNC: self.sync,
+            Op.FSYNCDIR: self.sync,
+            Op.FALLOCATE: self.allocate,
+            Op.CREATE: self.create,
+            Op.TMPFILE: self.create,
+            Op.MKNOD: self.mknod,
+            Op.MKDIR: self.mkdir,
+            Op.SYMLINK: self.symlink,
+            Op.LINK: self.link,
+            Op.UNLINK: self.remove,
+            Op.RMDIR: self.remove,
+            Op.RENAME: self.rename,
+            Op.RENAME2: self.rename,
+            Op.SETXATTR: self.setxattr,
+            Op.REMOVEXATTR: self.removexattr,
+        }
+
+    def write(self, header: Header, request: Request) -> Reply:
+        offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
+        start = BODY + fuse.WRITE_IN.size
+        append = bool(open_flags & os.O_APPEND) and not write_flags & fuse.WRITE_CACHE
+        clear_set_id = bool(write_flags & fuse.WRITE_KILL_SUIDGID)
+        data = memoryview(request)[start : start + length]
+        node = self._nodes[header[NODE_ID]]
+        written = self._fs.write(node, offset, data, header[PID], append, clear_set_id)
+        # The kernel takes any reply to the write-out of mapped pages as complete.
+        while write_flags & fuse.WRITE_CACHE and written < length:
+            written += self._fs.write(node, offset + written, data[written:], header[PID], False)
+        if open_flags & os.O_DSYNC and not self._kernel_cache:  # no FSYNC follows a direct write
+            self._fs.sync(node, open_flags & os.O_SYNC != os.O_SYNC, header[PID])
+        return fuse.COUNT_OUT.pack(written)
+
+    def setattr(self, header: Header, request: Request) -> Reply:
+        valid, size_bytes, atime, mtime, atime_nsec, mtime_nsec, mode, uid, gid = fuse.SETATTR_IN.unpack_from(
+            request, BODY
+        )
+        node = self._nodes[header[NODE_ID]]
+        changes = Changes(clear_set_id=bool(valid & fuse.FATTR_KILL_SUIDGID))
+        if valid & fuse.FATTR_SIZE:
+            changes.size_bytes = size_bytes
+        if valid & fuse.FATTR_MODE:
+            changes.mode = mode
+        if valid & (fuse.FATTR_UID | fuse.FATTR_GID):
+            changes.owner = uid if valid & fuse.FATTR_UID else -1, gid if valid & fuse.FATTR_GID else -1
+        if valid & (fuse.FATTR_ATIME | fuse.FATTR_MTIME):
+            changes.times = (
+                _time(valid, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, (atime, atime_nsec)),
+                _time(valid, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, (mtime, mtime_nsec)),
+            )
+        if changes == Changes(clear_set_id=changes.clear_set_id):
+            # Either chown(-1, -1) or "remove privileges"; the first does both.
+            changes.owner = -1, -1
+        self._fs.change(node, changes, header[PID])
+        return self._attributes(node)
+
+    def sync(self, header: Header, request: Request) -> Reply:
+        (flags,) = fuse.FSYNC_IN.unpack_from(request, BODY)
+        self._fs.sync(self._nodes[header[NODE_ID]], bool(flags & fuse.FSYNC_FDATASYNC), header[PID])
+        return b""
+
+    def allocate(self, header: Header, request: Request) -> Reply:
+        offset, length, mode = fuse.FALLOCATE_IN.unpack_from(request, BODY)
+        self._fs.allocate(self._nodes[header[NODE_ID]], mode, offset, length)
+        return b""
+
+    def create(self, header: Header, request: Request) -> Reply:
+        flags, mode, umask = fuse.CREATE_IN.unpack_from(request, BODY)
+        name = name_at(request, BODY + fuse.CREATE_IN.size) if header[OPCODE] == Op.CREATE else None
+        try:
+            node = self._namespace.create(
+                self._directory(header[NODE_ID]), name, mode, _caller(header, umask)
+            )
+        except FileExistsError:
+            # The kernel held the name as absent. ESTALE has it look again, and check the caller's rights.
+            return errno.EEXIST if flags & os.O_EXCL else errno.ESTALE
+        return self._entry(node) + self._opened
+
+    def mknod(self, header: Header, request: Request) -> Reply:
+        mode, device, umask = fuse.MKNOD_IN.unpack_from(request, BODY)
+        place = self._directory(header[NODE_ID]), name_at(request, BODY + fuse.MKNOD_IN.size)
+        if stat.S_ISREG(mode):
+            return self._entry(self._namespace.create(*place, mode, _caller(header, umask)))
+        return self._entry(self._namespace.make_special(*place, mode, device, _caller(header, umask)))
+
+    def mkdir(self, header: Header, request: Request) -> Reply:
+        mode, umask = fuse.MKDIR_IN.unpack_from(request, BODY)
+        place = self._directory(header[NODE_ID]), name_at(request, BODY + fuse.MKDIR_IN.size)
+        return self._entry(self._namespace.make_directory(*place, mode, _caller(header, umask)))
+
+    def symlink(self, header: Header, request: Request) -> Reply:
+        name, target = _two_names(request, BODY)
+        directory = self._directory(header[NODE_ID])
+        return self._entry(self._namespace.make_symlink(directory, name, target, _caller(header)))
+
+    def link(self, header: Header, request: Request) -> Reply:
+        node = self._nodes[fuse.NUMBER.unpack_from(request, BODY)[0]]
+        name = name_at(request, BODY + fuse.NUMBER.size)
+        return self._entry(self._fs.link(node, self._directory(header[NODE_ID]), name))
+
+    def remove(self, header: Header, request: Request) -> Reply:
+        directory = self._directory(header[NODE_ID])
+        self._fs.remove(directory, name_at(request, BODY), header[OPCODE] == Op.RMDIR, header[PID])
+        return b""
+
+    def rename(self, header: Header, request: Request) -> Reply:
+        layout = fuse.RENAME2_IN if header[OPCODE] == Op.RENAME2 else fuse.NUMBER
+        new_directory_id, *flags = layout.unpack_from(request, BODY)
+        old_name, new_name = _two_names(request, BODY + layout.size)
+        old, new = (self._directory(header[NODE_ID]), old_name), (self._directory(new_directory_id), new_name)
+        self._fs.rename(old, new, sum(flags), header[PID])
+        return b""
+
+    def setxattr(self, header: Header, request: Request) -> Reply:
+        length, flags = fuse.SETXATTR_IN.unpack_from(request, BODY)
+        at, more_flags = BODY + fuse.SETXATTR_IN.size, 0
+        if self._features & fuse.Feature.SETXATTR_EXT:
+            (more_flags,) = fuse.SETXATTR_EXT_IN.unpack_from(request, at)
+            at += fuse.SETXATTR_EXT_IN.size
+        name = name_at(request, at)
+        at += len(name) + 1
+        clear_set_gid = bool(more_flags & fuse.SETXATTR_ACL_KILL_SGID)
+        self._fs.xattrs.set(
+            self._nodes[header[NODE_ID]], name, request[at : at + length], flags, clear_set_gid
+        )
+        return b""
+
+    def removexattr(self, header: Header, request: Request) -> Reply:
+        self._fs.xattrs.set(self._nodes[header[NODE_ID]], name_at(request, BODY), None)
+        return b""
+
+
+def _caller(header: Header, umask: int = 0) -> Caller:
+    return Caller(header[UID], header[GID], header[PID], umask)
+
+
+def _two_names(request: Request, offset: int) -> tuple[bytes, bytes]:
+    first = name_at(request, offset)
+    return first, name_at(request, offset + len(first) + 1)
+
+
+def _time(valid: int, given_bit: int, now_bit: int, given: Timespec) -> Timespec:
+    if valid & now_bit:
+        return 0, UTIME_NOW
+    return given if valid & given_bit else (0, UTIME_OMIT)

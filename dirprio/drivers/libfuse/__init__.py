@@ -1,0 +1,1 @@
+"""The fusepy driver: it mounts through libfuse 2."""

@@ -1,0 +1,163 @@
+"""Mounting through fusepy.
+
+fusepy loads libfuse, declares its structures and runs its loop. Its layer of convenience is left out: that
+decodes names, drops "now" and "leave alone" from times, and answers an unexpected exception with EINVAL.
+"""
+
+import ctypes
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from dirprio.drivers import mounting
+from dirprio.drivers.driver import errno_of
+from dirprio.drivers.libfuse.operations import Operations
+from dirprio.errors import DirprioError
+from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.namespace import Caller
+from dirprio.options import MountOptions
+
+try:
+    import fuse
+except OSError:
+    raise DirprioError("the fusepy driver needs libfuse 2; install libfuse2 (or libfuse2t64)") from None
+
+_TIMEOUT_SECONDS = 0.5  # the kernel cannot be told of a change, so it believes an answer only this long
+_CAP_DONT_MASK = 1 << 6
+_CONNECTION_WANT = 6  # the place of `want` in struct fuse_conn_info, which is all unsigned ints
+
+
+class _Context(ctypes.Structure):
+    _fields_ = (*fuse.fuse_context._fields_, ("umask", fuse.c_mode_t))
+
+
+class _Callbacks(ctypes.Structure):
+    """fusepy's table of callbacks stops short of libfuse 2.9's."""
+
+    _fields_ = (
+        *fuse.fuse_operations._fields_,
+        *((name, ctypes.c_void_p) for name in ("poll", "write_buf", "read_buf", "flock")),
+        (
+            "fallocate",
+            ctypes.CFUNCTYPE(
+                ctypes.c_int, ctypes.c_char_p, ctypes.c_int, fuse.c_off_t, fuse.c_off_t,
+                ctypes.POINTER(fuse.fuse_file_info),
+            ),
+        ),
+    )  # fmt: skip
+
+
+fuse.fuse_operations = _Callbacks
+_context = ctypes.PYFUNCTYPE(ctypes.POINTER(_Context))(("fuse_get_context", fuse._libfuse))
+
+
+def _caller() -> Caller:
+    context = _context().contents
+    return Caller(context.uid, context.gid, context.pid, context.umask)
+
+
+class _Session(fuse.FUSE):  # type: ignore[misc]
+    """Runs until the mount ends. What `Operations` lacks (flush, access, lock) stays unregistered."""
+
+    def __init__(
+        self, operations: Operations, mountpoint: str, ready: threading.Event, options: list[str]
+    ) -> None:
+        self._ready = ready
+        self._options = options
+        table: dict[str, Any] = {
+            "use_ns": True,
+            "flag_nullpath_ok": 1,
+            "flag_utime_omit_ok": 1,
+            "init": self.init,
+        }
+        for name, *_ in _Callbacks._fields_:
+            if (callback := getattr(operations, name, None)) is not None:
+                table[name] = callback
+                setattr(self, name, callback)
+        # latin-1 maps each byte to itself, which is how a path that is not UTF-8 gets through.
+        super().__init__(
+            type("Table", (), table), _as_latin1(mountpoint), encoding="latin-1", foreground=True
+        )
+
+    def _normalize_fuse_options(self, **_: object) -> list[str]:
+        return [_as_latin1(option) for option in self._options]
+
+    @staticmethod
+    def _wrapper(callback: Callable[..., int | None], *arguments: object) -> int:
+        try:
+            return callback(*arguments) or 0
+        except Exception as error:
+            return -errno_of(error, callback.__name__)
+
+    def init(self, connection: int) -> None:
+        ctypes.cast(connection, ctypes.POINTER(ctypes.c_uint))[_CONNECTION_WANT] |= _CAP_DONT_MASK
+        self._ready.set()
+
+
+class FusepyDriver:
+    name = "fusepy"
+
+    def __init__(self, filesystem: Filesystem, options: MountOptions) -> None:
+        self._fs = filesystem
+        self._options = options
+
+    def mount(self, on_end: Callable[[], None]) -> None:
+        if os.geteuid() == 0:
+            os.close(mounting.open_device())  # for a better message than libfuse's
+        ready, failed = threading.Event(), threading.Event()
+        operations = Operations(self._fs, self._options, _caller)
+        session = functools.partial(
+            _Session, operations, self._options.mountpoint, ready, self._mount_options()
+        )
+
+        def run() -> None:
+            try:
+                session()
+            except RuntimeError:
+                failed.set()
+            finally:
+                ready.set()
+                on_end()
+
+        with open(os.memfd_create("complaints"), "rb") as complaints:
+            standard_error = os.dup(2)
+            os.dup2(complaints.fileno(), 2)  # libfuse and fusermount say only there why they fail
+            try:
+                threading.Thread(target=run, name="libfuse", daemon=True).start()
+                ready.wait()
+            finally:
+                os.dup2(standard_error, 2)
+                os.close(standard_error)
+            complaints.seek(0)
+            said = os.fsdecode(complaints.read())
+        if failed.is_set():
+            reason = said.strip().rpartition("\n")[2]
+            raise DirprioError(f"cannot mount on {self._options.mountpoint}: {reason}; run `dirprio doctor`")
+        sys.stderr.write(said)
+
+    def await_notices(self) -> None:
+        """There are none: the kernel's pages go at the next open."""
+
+    def _mount_options(self) -> list[str]:
+        options = self._options
+        timeout = _TIMEOUT_SECONDS
+        if self._fs.coherence.timed:
+            timeout = min(timeout, self._fs.coherence.revalidate_seconds / 4)
+        entry_timeout = 0 if options.allow_other else timeout  # each user's way through ACLs is checked
+        flags = mounting.generic_flags(options)
+        return [
+            f"fsname={mounting.escaped(options.source)}",
+            f"subtype={mounting.SUBTYPE}",
+            f"attr_timeout={timeout},entry_timeout={entry_timeout},negative_timeout={entry_timeout}",
+            "default_permissions,use_ino,big_writes,nonempty,max_background=1024,congestion_threshold=1024",
+            *(["allow_other"] if options.allow_other else []),
+            *flags,
+            *(flag for flag in ("suid", "dev") if f"no{flag}" not in flags),
+        ]
+
+
+def _as_latin1(text: str) -> str:
+    return os.fsencode(text).decode("latin-1")

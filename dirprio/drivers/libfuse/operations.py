@@ -1,0 +1,296 @@
+"""libfuse's callbacks, with its own arguments: paths as bytes, and pointers to its buffers."""
+
+import ctypes
+import errno
+import os
+import stat
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from dirprio.drivers.libfuse.paths import HIDDEN_NAME, Paths
+from dirprio.drivers.libfuse.views import Views, state_of
+from dirprio.fs import attributes
+from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.fs.namespace import Caller
+from dirprio.fs.nodes import UNLINKED, Node
+from dirprio.fs.opener import os_error
+from dirprio.fs.tree import as_directory
+from dirprio.fs.xattrs import ACLS
+from dirprio.options import MountOptions
+from dirprio.storage.syscalls import UTIME_NOW
+
+Pointer = Any  # a ctypes pointer; fusepy has no type information
+
+_NO_ID = 0xFFFFFFFF
+_OPENED_TO_RUN = 0x20  # the kernel's FMODE_EXEC
+_RIGHTS = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK, os.O_RDWR: os.R_OK | os.W_OK}
+_COPY_BYTES = 1 << 20
+
+
+class Operations:
+    """Public methods are named as in `struct fuse_operations`. One that returns None has succeeded."""
+
+    def __init__(self, filesystem: Filesystem, options: MountOptions, caller: Callable[[], Caller]) -> None:
+        self._fs = filesystem
+        self._tree = filesystem.tree
+        self._caller = caller
+        self._direct = not options.kernel_cache
+        self._paths = Paths(filesystem, caller, options.allow_other)
+        self._views = Views()
+        self._reopening: set[int] = set()  # callers who were sent back to fetch the size
+        self._just_hidden: dict[int, tuple[bytes, bytes]] = {}  # by thread: the old path and the hidden one
+
+    def getattr(self, path: bytes, status: Pointer) -> None:
+        node = self._paths.hold(path)
+        try:
+            size_bytes = self._describe(node, status.contents)
+            if node.is_file:
+                self._views.note_size(path, size_bytes)
+        finally:
+            self._tree.release(node)
+
+    def fgetattr(self, path: bytes | None, status: Pointer, info: Pointer) -> None:
+        self._describe(self._opened(info), status.contents)
+
+    def readlink(self, path: bytes, buffer: Pointer, room: int) -> None:
+        with self._paths.at(path) as node:
+            target = self._tree.readlink(node)[: room - 1] + b"\0"
+        ctypes.memmove(buffer, target, len(target))
+
+    def mknod(self, path: bytes, mode: int, device: int) -> None:
+        with self._paths.place(path) as place:
+            self._tree.release(self._fs.namespace.make_special(*place, mode, device, self._caller()))
+
+    def mkdir(self, path: bytes, mode: int) -> None:
+        with self._paths.place(path) as place:
+            self._tree.release(self._fs.namespace.make_directory(*place, mode, self._caller()))
+
+    def symlink(self, target: bytes, path: bytes) -> None:
+        with self._paths.place(path) as place:
+            self._tree.release(self._fs.namespace.make_symlink(*place, target, self._caller()))
+
+    def link(self, old: bytes, new: bytes) -> None:
+        with self._paths.at(old) as node, self._paths.place(new) as place:
+            self._tree.release(self._fs.link(node, *place))
+
+    def unlink(self, path: bytes) -> None:
+        if (node := self._paths.hidden.pop(path.rpartition(b"/")[2], None)) is not None:
+            self._tree.release(node)
+        else:
+            with self._paths.place(path) as place:
+                self._fs.remove(*place, False, self._caller().pid)
+        self._views.move(path, None)
+
+    def rmdir(self, path: bytes) -> None:
+        with self._paths.place(path) as place:
+            self._fs.remove(*place, True, self._caller().pid)
+
+    def rename(self, old: bytes, new: bytes) -> None:
+        hidden_before = self._just_hidden.pop(threading.get_ident(), None)
+        with self._paths.at(old) as node:
+            if HIDDEN_NAME.fullmatch(new.rpartition(b"/")[2]) and self._is_open(node):
+                return self._hide(old, new)
+            try:
+                with self._paths.place(old) as old_place, self._paths.place(new) as new_place:
+                    self._fs.rename(old_place, new_place, 0, self._caller().pid)
+            except OSError:
+                if hidden_before is not None and hidden_before[0] == new:
+                    self._restore(*hidden_before)
+                raise
+            self._views.move(old, new, stat.S_ISDIR(node.mode))
+        return None
+
+    def chmod(self, path: bytes, mode: int) -> None:
+        self._change(path, Changes(mode=mode))
+
+    def chown(self, path: bytes, uid: int, gid: int) -> None:
+        self._change(path, Changes(owner=(-1 if uid == _NO_ID else uid, -1 if gid == _NO_ID else gid)))
+
+    def truncate(self, path: bytes, size_bytes: int) -> None:
+        self._change(path, Changes(size_bytes=size_bytes), os.W_OK)
+
+    def ftruncate(self, path: bytes | None, size_bytes: int, info: Pointer) -> None:
+        self._fs.change(self._opened(info), Changes(size_bytes=size_bytes), self._caller().pid)
+
+    def utimens(self, path: bytes, times: Pointer) -> None:
+        atime, mtime = (
+            (each.tv_sec, each.tv_nsec) for each in (times.contents.actime, times.contents.modtime)
+        )
+        self._change(path, Changes(times=(atime, mtime)), os.W_OK if mtime[1] == UTIME_NOW else 0)
+
+    def create(self, path: bytes, mode: int, info: Pointer) -> None:
+        with self._paths.place(path) as place:
+            try:
+                node = self._fs.namespace.create(*place, mode, self._caller())
+            except FileExistsError:
+                raise os_error(errno.EEXIST if info.contents.flags & os.O_EXCL else errno.ESTALE) from None
+        self._open(path, node, 0, info.contents)
+
+    def open(self, path: bytes, info: Pointer) -> None:
+        flags = info.contents.flags
+        node = self._paths.hold(
+            path, os.X_OK if flags & _OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
+        )
+        size_bytes = attributes.SIZE.unpack_from(self._fs.attributes(node))[0]
+        if self._reopening or not self._views.has_size(path, size_bytes):
+            # The kernel would cut reads at the size that it has. ESTALE has it ask again, once.
+            pid = self._caller().pid
+            if pid in self._reopening:
+                self._reopening.discard(pid)
+            elif not self._views.has_size(path, size_bytes):
+                self._reopening.add(pid)
+                self._tree.release(node)
+                raise os_error(errno.ESTALE)
+        self._open(path, node, size_bytes, info.contents)
+
+    def release(self, path: bytes | None, info: Pointer) -> None:
+        node = self._views.close(info.contents.fh)
+        if path is None and not self._is_open(node):  # its directory is gone, so no unlink will follow
+            for name, hidden in list(self._paths.hidden.items()):
+                if hidden is node and self._paths.hidden.pop(name, None) is not None:
+                    self._tree.release(node)
+        self._tree.release(node)
+
+    def read(self, path: bytes | None, buffer: Pointer, length: int, offset: int, info: Pointer) -> int:
+        handle = self._views.handles[info.contents.fh]
+        node, pid = handle.node, self._caller().pid
+        if handle.view is not None and node.parent is None and not node.flags & UNLINKED:
+            raise os_error(errno.ESTALE)  # replaced by someone else: the kernel's size is the new file's
+        pieces = self._fs.cached_read(node, offset, length, pid)
+        data = b"".join(self._fs.read(node, offset, length, pid) if pieces is None else pieces)
+        ctypes.memmove(buffer, data, len(data))
+        return len(data)
+
+    def write(self, path: bytes | None, buffer: Pointer, length: int, offset: int, info: Pointer) -> int:
+        opened, caller = info.contents, self._caller()
+        handle = self._views.handles[opened.fh]
+        node, view = handle.node, handle.view
+        data, version = ctypes.string_at(buffer, length), node.version
+        was_current = view is not None and view.pages == state_of(node)
+        append = bool(opened.flags & os.O_APPEND) and not opened.writepage
+        written = self._fs.write(node, offset, data, caller.pid, append, view is None and caller.uid != 0)
+        while opened.writepage and written < length:  # the kernel takes any reply to these as complete
+            written += self._fs.write(node, offset + written, data[written:], caller.pid, False)
+        if view is None and opened.flags & os.O_DSYNC:  # no fsync follows a direct write
+            self._fs.sync(node, False, caller.pid)
+        if view is not None:
+            view.size_bytes = max(view.size_bytes, offset + written)
+            if was_current and node.version == version + 2:
+                view.pages = state_of(node)
+        return written
+
+    def fallocate(self, path: bytes | None, mode: int, offset: int, length: int, info: Pointer) -> None:
+        self._fs.allocate(self._opened(info), mode, offset, length)
+
+    def fsync(self, path: bytes | None, data_only: int, info: Pointer) -> None:
+        self._fs.sync(self._opened(info), bool(data_only), self._caller().pid)
+
+    def statfs(self, path: bytes, result: Pointer) -> None:
+        with self._paths.at(path) as node:
+            usage = self._fs.usage(node)
+        for field, *_ in result.contents._fields_:
+            setattr(result.contents, field, getattr(usage, field))
+
+    def setxattr(self, path: bytes, name: bytes, value: Pointer, length: int, flags: int) -> None:
+        self._set_xattr(path, name, ctypes.string_at(value, length), flags)
+
+    def removexattr(self, path: bytes, name: bytes) -> None:
+        self._set_xattr(path, name, None, 0)
+
+    def getxattr(self, path: bytes, name: bytes, buffer: Pointer, room: int) -> int:
+        with self._paths.at(path, os.R_OK if name.startswith(b"user.") else 0) as node:
+            value = self._fs.xattrs.get(node, name)
+        return -errno.ENODATA if value is None else _fill(buffer, room, value)
+
+    def listxattr(self, path: bytes, buffer: Pointer, room: int) -> int:
+        with self._paths.at(path) as node:
+            names = self._fs.xattrs.names(node, self._caller().uid)
+        return _fill(buffer, room, b"".join(name + b"\0" for name in names))
+
+    def opendir(self, path: bytes, info: Pointer) -> None:
+        info.contents.fh = self._views.open_directory(self._paths.hold(path, os.R_OK))
+
+    def readdir(self, path: bytes | None, buffer: Pointer, add: Any, offset: int, info: Pointer) -> None:
+        directory = as_directory(self._opened(info))
+        status = add.argtypes[2]._type_()
+        for _, name, inode, kind in directory.dot_entries() + self._tree.entries(directory):
+            status.st_ino, status.st_mode = inode, kind << 12
+            if add(buffer, name, status, 0):
+                raise os_error(errno.ENOMEM)
+
+    releasedir = release
+    fsyncdir = fsync
+
+    def _opened(self, info: Pointer) -> Node:
+        return self._views.handles[info.contents.fh].node
+
+    def _is_open(self, node: Node) -> bool:
+        with self._views.lock:
+            return any(handle.node is node for handle in self._views.handles.values())
+
+    def _open(self, path: bytes, node: Node, size_bytes: int, opened: Any) -> None:
+        opened.fh, opened.direct_io, opened.keep_cache = self._views.open(
+            path, node, size_bytes, self._direct
+        )
+
+    def _describe(self, node: Node, status: Any) -> int:
+        self._fs.revalidate(node)
+        attrs = attributes.unpack(self._fs.attributes(node))
+        status.st_ino, status.st_mode, status.st_nlink = attrs.inode, attrs.mode, attrs.links
+        status.st_uid, status.st_gid, status.st_rdev = attrs.uid, attrs.gid, attrs.rdev
+        status.st_size, status.st_blocks, status.st_blksize = (
+            attrs.size_bytes,
+            attrs.blocks,
+            attrs.block_size_bytes,
+        )
+        status.st_atimespec = attrs.atime, attrs.atime_nsec
+        status.st_mtimespec = attrs.mtime, attrs.mtime_nsec
+        status.st_ctimespec = attrs.ctime, attrs.ctime_nsec
+        return attrs.size_bytes
+
+    def _change(self, path: bytes, changes: Changes, rights: int = 0) -> None:
+        with self._paths.at(path, rights) as node:
+            self._fs.change(node, changes, self._caller().pid)
+
+    def _set_xattr(self, path: bytes, name: bytes, value: bytes | None, flags: int) -> None:
+        uid = self._caller().uid
+        with self._paths.at(path, os.W_OK if name.startswith(b"user.") else 0) as node:
+            if name in ACLS and uid not in (0, attributes.unpack(node.attrs).uid):
+                raise os_error(errno.EPERM)
+            self._fs.xattrs.set(node, name, value, flags)
+
+    def _hide(self, path: bytes, hidden_path: bytes) -> None:
+        node = self._paths.hold(path)
+        try:
+            with self._paths.place(path) as place:
+                self._fs.remove(*place, False, self._caller().pid)
+        except OSError:
+            self._tree.release(node)
+            raise
+        self._paths.hidden[hidden_path.rpartition(b"/")[2]] = node
+        self._just_hidden[threading.get_ident()] = path, hidden_path
+        self._views.move(path, hidden_path)
+
+    def _restore(self, path: bytes, hidden_path: bytes) -> None:
+        """libfuse hid an open file to rename another over it, and that failed: put its contents back."""
+        node = self._paths.hidden.get(hidden_path.rpartition(b"/")[2])
+        if node is None:
+            return
+        attrs, pid = attributes.unpack(self._fs.attributes(node)), self._caller().pid
+        with self._paths.place(path) as place:
+            copy = self._fs.namespace.create(*place, attrs.mode, Caller(attrs.uid, attrs.gid, pid))
+        try:
+            offset = 0
+            while data := b"".join(self._fs.read(node, offset, _COPY_BYTES, pid)):
+                offset += self._fs.write(copy, offset, data, pid, False)
+        finally:
+            self._tree.release(copy)
+
+
+def _fill(buffer: Pointer, room: int, value: bytes) -> int:
+    if room and len(value) > room:
+        return -errno.ERANGE
+    if room:
+        ctypes.memmove(buffer, value, len(value))
+    return len(value)
