@@ -39,4 +39,6 @@ def as_events(batch: Batch, block_size_bytes: int) -> list[Event]:
 
 def transferred_bytes(event: Event) -> int:
     """The length of a request, less any part of it beyond the end of the file."""
-    return max(0, min(event.length, event.file_size_bytes - event.offset))
+    if event.offset + event.length <= event.file_size_bytes:
+        return event.length
+    return max(0, event.file_size_bytes - event.offset)

@@ -5,6 +5,7 @@ import gzip
 import io
 import itertools
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
@@ -14,6 +15,7 @@ from dirprio.errors import DirprioError
 MAX_LINE_CHARACTERS = 1 << 16
 _CHUNK_BYTES = 1 << 15
 _ZSTD_FEED_BYTES = 256  # zstd can expand 30,000-fold, and its decompressor takes no output limit
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,6 +43,8 @@ def read_pages(
             lines = (rest + text.replace("\ufeff", "")).split("\n")  # marks recur where files were joined
             if len(lines[0]) > MAX_LINE_CHARACTERS:  # no later line can be: a chunk is shorter than that
                 raise BadLine(number, f"longer than the limit of {MAX_LINE_CHARACTERS} characters")
+            if not text.isascii() and _STRAY_BYTE.search(text):
+                note("some text is not UTF-8, and is kept as bytes; --encoding names a code page")
             rest = lines.pop()
             if lines:
                 yield number, lines

@@ -24,7 +24,7 @@ class Locality:
         """Returns the bytes of the blocks that this event is the first to use."""
         uses = self._last_use.setdefault(event.file, {})
         if event.op in (DELETE, TRUNCATE):
-            first = 0 if event.op == DELETE else event.file_size_bytes // self._block_bytes
+            first = 0 if event.op == DELETE else -(-event.file_size_bytes // self._block_bytes)
             for index in uses:
                 if index >= first:
                     self._stack.remove((event.file, index))

@@ -2,9 +2,11 @@
 
 import zlib
 from collections.abc import Callable
+from functools import partial
 
 from dirprio.analysis.events import UNBOUNDED_BYTES
 from dirprio.cache.pools import Block, BlockCache, CachedFile
+from dirprio.cache.replay import get_all, put_all
 from dirprio.cache.rules import Rule
 
 
@@ -26,6 +28,8 @@ class Anywhere:
 
     def __init__(self, cache: BlockCache) -> None:
         self.get: Callable[[TracedFile, int], Block | None] = cache.get
+        self.get_all: Callable[[TracedFile, range], list[int]] = partial(get_all, cache)
+        self.put_all: Callable[[TracedFile, list[int], int, TracedFile], None] = partial(put_all, cache)
         self.put: Callable[[TracedFile, int, int, TracedFile], Block | None] = cache.put
         self.discard_file: Callable[[TracedFile, int], None] = cache.discard_file
         self.assign: Callable[[TracedFile, Rule | None], None] = cache.assign
@@ -54,6 +58,13 @@ class InSets:
     def put(self, file: TracedFile, index: int, size_bytes: int, data: TracedFile) -> Block | None:
         cache, share = self._locate(file, index)
         return cache.put(share, index, size_bytes, data)
+
+    def get_all(self, file: TracedFile, indexes: range) -> list[int]:
+        return [index for index in indexes if self.get(file, index) is None]
+
+    def put_all(self, file: TracedFile, indexes: list[int], size_bytes: int, data: TracedFile) -> None:
+        for index in indexes:
+            self.put(file, index, size_bytes, data)
 
     def discard_file(self, file: TracedFile, first_index: int) -> None:
         for number, share in self._shares.get(file, {}).items():

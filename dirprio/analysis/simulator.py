@@ -128,15 +128,10 @@ class Simulator:
             if self.design.staging_bytes:
                 missing += self._staged(file, missing)
             self._fetch(file, missing, event)
-            for index in missing:
-                self._admit(file, index)
+            self._admit_all(file, missing)
 
     def _missing(self, file: TracedFile, indexes: range, offset: int, end: int) -> list[int]:
-        missing = []
-        for index in indexes:
-            if self._memory.get(file, index) is None:
-                missing.append(index)
-        return missing
+        return self._memory.get_all(file, indexes)
 
     def _staged(self, file: TracedFile, missing: list[int]) -> list[int]:
         """The blocks that lengthen the last run of missing ones, up to a resident block or the end."""
@@ -155,7 +150,8 @@ class Simulator:
             indexes = [index for index in indexes if not disk.read(file, index)]
             for index in indexes:
                 disk.keep(file, index, self._length(file, index))
-        for run in runs(indexes):
+        is_one_run = indexes and indexes[-1] - indexes[0] == len(indexes) - 1
+        for run in [range(indexes[0], indexes[-1] + 1)] if is_one_run else runs(indexes):
             offset = run.start * self._block_bytes
             length = min(run.stop * self._block_bytes, file.size_bytes) - offset
             self.source.transfer(False, file.key, file.path, offset, length)
@@ -165,7 +161,14 @@ class Simulator:
     def _admit(self, file: TracedFile, index: int) -> Block | None:
         return self._memory.put(file, index, self._length(file, index), file)
 
+    def _admit_all(self, file: TracedFile, indexes: list[int]) -> None:
+        if len(indexes) > 1:  # only the last can be short
+            self._memory.put_all(file, indexes[:-1], self._block_bytes, file)
+        self._admit(file, indexes[-1])
+
     def _length(self, file: TracedFile, index: int) -> int:
+        if file.size_bytes == UNBOUNDED_BYTES:
+            return self._block_bytes
         return block_length(index, file.size_bytes, self._block_bytes)
 
     def _change(self, file: TracedFile, event: Event) -> None:
@@ -175,16 +178,28 @@ class Simulator:
             self._discard(file, 0)
             del self._files[file.key]
         elif event.op != WRITE:
-            self._discard(file, min(file.size_bytes, event.file_size_bytes) // self._block_bytes)
+            kept_bytes = min(file.size_bytes, event.file_size_bytes)
+            self._discard(file, -(-kept_bytes // self._block_bytes))
             file.size_bytes = event.file_size_bytes
+            self._fit_tail(file, kept_bytes)
         elif event.length:
             old_size_bytes = file.size_bytes
             file.size_bytes = max(event.file_size_bytes, event.offset + event.length)
             if old_size_bytes == UNBOUNDED_BYTES and file.size_bytes == event.offset + event.length:
                 old_size_bytes = event.offset  # a file that is first seen being written at its end is growing
+            if old_size_bytes < event.offset:
+                self._fit_tail(file, old_size_bytes)
             self._write(file, event, old_size_bytes)
             if self.disk:
                 self.disk.forget(file, block_span(event.offset, event.length, self._block_bytes))
+
+    def _fit_tail(self, file: TracedFile, kept_bytes: int) -> None:
+        """After a change of size, the block in which the old contents end is cut or filled out."""
+        index = kept_bytes // self._block_bytes
+        if (block := self._memory.peek(file, index)) and block.size_bytes != self._length(file, index):
+            self._memory.put(file, index, self._length(file, index), file)
+        if self.disk:
+            self.disk.discard_file(file, index)
 
     def _write(self, file: TracedFile, event: Event, old_size_bytes: int) -> None:
         self.source.transfer(True, file.key, file.path, event.offset, event.length)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from dirprio.analysis.events import Batch
 from dirprio.analysis.formats import arc, blkparse, blocks, fio, headed, msr, native, spc
-from dirprio.analysis.formats.reading import Reading, Sample
+from dirprio.analysis.formats.reading import Reading, Sample, split_row
 from dirprio.analysis.lines import numbered, read_pages
 from dirprio.errors import DirprioError
 from dirprio.options import DEFAULT_BLOCK_SIZE_BYTES
@@ -96,7 +96,8 @@ class Trace:
         ]
         if found:  # a title can look like a line of a simple format; a header or a signature cannot
             start, name = min(found, key=lambda each: (each[1] in ("arc", "blocks"), each[0]))
-            return name, start
+            if wanted or name not in ("msr", "spc", "arc", "blocks") or not _has_header(sample, start):
+                return name, start
         if wanted:
             return wanted, sample[0][0]  # its reader will say what is wrong
         number, line = sample[0]
@@ -116,6 +117,13 @@ class Trace:
             raise DirprioError(f"{self.name}: {error}") from None
         except OSError as error:
             raise DirprioError(f"{self.name}: {error.strerror}") from None
+
+
+def _has_header(sample: Sample, start: int) -> bool:
+    """Whether column names that no reader knew stand above the data. Their order cannot be taken on trust."""
+    above = [line for number, line in sample if number < start and not line.startswith("#")]
+    names = split_row(above[-1])[1] if above else []
+    return len(names) > 1 and all(names) and len(names) == len(split_row(dict(sample)[start])[1])
 
 
 @contextlib.contextmanager

@@ -40,9 +40,10 @@ class WriteBackSimulator(Simulator):
             if self._memory.get(file, index) is None or absent.get(index, 0) & _touched(start, stop)
         ]
 
-    def _admit(self, file: TracedFile, index: int) -> Block | None:
-        self._absent[file].pop(index, None)
-        return super()._admit(file, index)
+    def _admit_all(self, file: TracedFile, indexes: list[int]) -> None:
+        for index in indexes:
+            self._absent[file].pop(index, None)
+            self._admit(file, index)
 
     def _write(self, file: TracedFile, event: Event, old_size_bytes: int) -> None:
         for index, start, end in pieces(event.offset, event.length, self._block_bytes):
@@ -67,8 +68,6 @@ class WriteBackSimulator(Simulator):
             self._write_out(file, index)
 
     def _discard(self, file: TracedFile, first_index: int) -> None:
-        if first_index in self._dirty[file] and first_index:  # its head may outlive a truncation
-            self._write_out(file, first_index)
         super()._discard(file, first_index)
         for table in (self._dirty, self._absent):
             if kept := {index: mask for index, mask in table.pop(file, {}).items() if index < first_index}:

@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     if advice["applied"]:
         mountpoint = _apply(advice["rules"], root)
         if not args.json:
-            say(f"# Applied to the mount at {mountpoint}.")
+            say(f"Applied to the mount at {mountpoint}.")
     if args.json:
         print_json(advice)
     return 0
@@ -61,8 +61,16 @@ def _print(advice: dict[str, Any]) -> None:
         say(f"Misses read {format_size(before['source_read_bytes'])}; `dirprio analyze` shows other sizes.")
         return
     for rule in advice["rules"]:
-        footprint = format_size(rule["footprint_bytes"])
-        say(f"{rule['command']}  # holds {footprint}, saves {format_size(rule['saved_bytes'])}")
+        say(rule["command"])
+    say()
+    print_table(
+        ("directory", "holds", "saves"),
+        [
+            (rule["trace_path"], format_size(rule["footprint_bytes"]), format_size(rule["saved_bytes"]))
+            for rule in advice["rules"]
+        ],
+        "<>>",
+    )
     say()
     figures = [
         (f"source bytes{whose}", "source_read_bytes", format_size),

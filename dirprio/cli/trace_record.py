@@ -112,9 +112,9 @@ class _Recorder:
         """Move events from the daemon to the file. True if more are waiting."""
         answer = self._client.call("trace_read")
         events = [event for event in answer["events"] if event[2] != self._own_path]
-        self._writer.write(events, answer["dropped"])
+        self._writer.write(events, answer["dropped"] - self.dropped)
         self.events += len(events)
-        self.dropped += answer["dropped"]
+        self.dropped = answer["dropped"]
         return bool(answer["more"])
 
     def finish(self) -> None:

@@ -50,7 +50,7 @@ def real_number(text: str, what: str) -> float:
     try:
         value = float(text if "." in text or text.count(",") > 1 else text.replace(",", "."))
     except ValueError:
-        value = math.nan
+        value = float(re.sub(r"\D", "", text)) if _GROUPED.fullmatch(text) else math.nan
     if not 0 <= value < 1e30:
         raise ValueError(f"the {what} {text[:40]!r} is not a plain number from 0 up")
     return value

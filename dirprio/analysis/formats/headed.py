@@ -1,5 +1,6 @@
 """Any table with a header: columns are found by name, and a name may end in its unit."""
 
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -17,7 +18,7 @@ _NAMES = {  # the likeliest first
     "offset": "offset byteoffset pos position address",
     "sector": "sector lba lbn startsector",
     "block": "block blocknumber blockno blockid page",
-    "length": "length len size iosize requestsize nbytes bytes sectors",
+    "length": "length len size iosize requestsize nbytes bytes sectors blocks",
     "process": "process processname comm command program",
     "latency": "latency responsetime servicetime duration",
 }
@@ -32,7 +33,8 @@ _TIME_UNITS = {
     for name in names.split()
 }
 _SIZE_UNITS = {"b": 1, "byte": 1, "bytes": 1, "kb": 1 << 10, "kib": 1 << 10, "mb": 1 << 20, "mib": 1 << 20}
-_UNITS = ["", *_TIME_UNITS, *_SIZE_UNITS, "sectors", "blocks"]
+_UNITS = dict.fromkeys(("time", "latency"), ("", *_TIME_UNITS))
+_UNITS |= dict.fromkeys(("offset", "length"), ("", *_SIZE_UNITS, "sectors", "blocks"))
 
 
 def find_start(sample: Sample, reading: Reading) -> int | None:
@@ -78,7 +80,7 @@ class _Layout:
             self.index[role] = names.index(_plain(name))
             units[role] = _plain(re.split(r"[\W_]+", name.rstrip(")] "))[-1])
         for role, known in _NAMES.items():
-            for name, unit in ((name, unit) for name in known.split() for unit in _UNITS):
+            for name, unit in itertools.product(known.split(), _UNITS.get(role, [""])):
                 if role in self.index:
                     break
                 if name + unit in names and names.index(name + unit) not in self.index.values():
@@ -102,7 +104,7 @@ class _Layout:
         if row == self.header:  # where files were joined
             return None
         if len(row) < self._width or "".join(row[len(self.header) :]).strip():
-            raise ValueError(f"{len(row)} fields where the header has {len(self.header)}")
+            raise ValueError(f"the header has {len(self.header)} fields, and this row has {len(row)}")
         cells = {role: row[index].strip() for role, index in self.index.items()}
         op = operation(cells["op"]) if "op" in cells else READ
         path = cells.get("path", "")

@@ -36,14 +36,14 @@ def _is_header(row: list[str]) -> bool:
 
 def _is_data(line: str) -> bool:
     row = split_row(line)[1]
-    return len(row) >= 7 and row[3].strip().lower() in ("read", "write") and row[2].strip().isdecimal()
+    return len(row) >= 7 and row[3].strip().lower() in ("read", "write")
 
 
 def _parse(row: list[str]) -> Event | None:
     if not row[0].isdecimal() and (_is_header(row) or (row[0].strip() and is_remark(row[0]))):
         return None
     if len(row) < 7 or "".join(row[7:]).strip():
-        raise ValueError(f"{len(row)} fields where an MSR trace has 7")
+        raise ValueError(f"an MSR trace has 7 fields, and this line has {len(row)}")
     length = whole_number(row[5], "size")
     return Event(
         operation(row[3]),

@@ -13,6 +13,10 @@ from dirprio.analysis.lines import BadLine, Page
 DELIMITERS = ",;\t|"
 MAX_OFFSET_BYTES = 1 << 80
 _BATCH_EVENTS = 4096
+_NUMERIC = re.compile(
+    r"""[\s"'+-]*(\d|(nan|inf|#?n/a|#[a-z/0]+[!?])(\W|$))""", re.IGNORECASE
+)  # or a failed one
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 
 Sample = list[tuple[int, str]]  # the first lines that are not blank, with their numbers
 Record = TypeVar("Record")
@@ -33,19 +37,19 @@ def first_match(sample: Sample, pattern: re.Pattern[str]) -> int | None:
 
 
 def start_of_data(sample: Sample, is_data: Callable[[str], object]) -> int | None:
-    """Where a format with no header begins, if most lines from there on are of it.
+    """Where a format with no header begins, if its first line or most of its lines are of that format.
 
-    Lines above are a title, unless they begin with a digit: those are data, and perhaps bad.
+    Lines above are a title, unless they begin like a number: those are data, and perhaps bad.
     """
-    body = list(itertools.dropwhile(lambda each: not each[1].lstrip(" \t\"'+-")[:1].isdigit(), sample))
-    lines = [line for _, line in body if not is_remark(line)]
-    return body[0][0] if body and sum(bool(is_data(line)) for line in lines) * 2 >= len(lines) else None
+    body = list(itertools.dropwhile(lambda each: not (_NUMERIC.match(each[1]) or is_data(each[1])), sample))
+    fits = [bool(is_data(line)) for _, line in body if not is_remark(line)]
+    return body[0][0] if fits and (fits[0] or sum(fits) * 2 >= len(fits)) else None
 
 
 def is_remark(line: str) -> bool:
     """Whether a line of a format that begins with a number is blank, a comment or a `*` separator."""
     text = line.strip().strip(' \t,;"')
-    return text in ("", "*") or text[0] == "#"
+    return text in ("", "*") or (text[0] == "#" and not _NUMERIC.match(text))
 
 
 def split_row(line: str) -> tuple[str, list[str]]:
@@ -58,11 +62,14 @@ def rows(pages: Iterator[Page]) -> Iterator[tuple[int, list[str]]]:
     """The rows of a table that are not blank, with their line numbers. The first sets the delimiter."""
     first, lines = next((page for page in pages if page[1]), (1, [""]))
     text = (line + "\n" for _, page in itertools.chain([(first, lines)], pages) for line in page)
-    reader = csv.reader(text, delimiter=split_row(lines[0])[0], skipinitialspace=True)
+    delimiter = split_row(lines[0])[0]
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
     number = first
     try:
         for row in reader:
-            if "".join(row).strip():
+            if joined := "".join(row).strip():
+                if delimiter == "," and "," in joined:  # in such a file it is no decimal comma
+                    row = [cell.replace(",", "") if _THOUSANDS.fullmatch(cell) else cell for cell in row]
                 yield number, row
             number = first + reader.line_num
     except csv.Error as error:

@@ -26,7 +26,7 @@ def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
         if not row[0].isdecimal() and row[0].strip() and is_remark(row[0]):
             return None
         if len(row) < 5:
-            raise ValueError(f"{len(row)} fields where an SPC trace has at least 5")
+            raise ValueError(f"an SPC trace has at least 5 fields, and this line has {len(row)}")
         return Event(
             operation(row[3]),
             str(whole_number(row[0], "ASU")),
@@ -40,4 +40,4 @@ def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
 
 def _is_data(line: str) -> bool:
     row = split_row(line)[1]
-    return len(row) >= 5 and row[3].strip().lower() in ("r", "w") and row[0].strip().isdecimal()
+    return len(row) >= 5 and row[3].strip().lower() in ("r", "w")

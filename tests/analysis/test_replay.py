@@ -1,0 +1,76 @@
+"""The batch loops leave a cache exactly as `get` and `put` would."""
+
+import random
+
+import pytest
+
+from dirprio.cache.orders import POLICIES
+from dirprio.cache.pools import BlockCache, CachedFile, Overhead
+from dirprio.cache.replay import get_all, put_all, replay
+from dirprio.cache.rules import Rule
+
+
+def state(cache, files):
+    def listed(order):
+        return order and [
+            (files.index(b.file), b.index, b.size_bytes, b.data, bit) for b, bit in order.queue.items()
+        ]
+
+    held = [file.blocks and {index: block.index for index, block in file.blocks.items()} for file in files]
+    orders = [(listed(file.account.order), listed(file.account.own_order)) for file in files]
+    return cache.used_bytes, cache.charged_bytes, cache.pool_totals(), held, orders
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_replay(policy):
+    chance = random.Random(1)
+    for size_bytes in range(0, 130, 7):
+        fast, slow = BlockCache(size_bytes, policy), BlockCache(size_bytes, policy)
+        fast_file, slow_file = CachedFile(fast.normal), CachedFile(slow.normal)
+        for _ in range(20):
+            indexes = chance.choices(range(16), k=chance.randrange(12))
+            missed = []
+            for index in indexes:
+                if slow.get(slow_file, index) is None:
+                    missed.append(index)
+                    slow.put(slow_file, index, 10)
+            assert replay(fast, fast_file, indexes, 10) == missed
+            assert state(fast, [fast_file]) == state(slow, [slow_file])
+
+
+def test_replay_refuses_a_shared_cache():
+    cache = BlockCache(100)
+    cache.put(CachedFile(cache.normal), 0, 10)
+    with pytest.raises(ValueError):
+        replay(cache, CachedFile(cache.normal), [1], 10)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_get_all_and_put_all(policy):
+    chance = random.Random(2)
+    for _ in range(60):
+        overhead = chance.choice([None, Overhead(1, 3, 20), Overhead(1, 3, 0)])
+        rules = [
+            None,
+            None,
+            *chance.choices([None, Rule(b"a"), Rule(b"b", max_bytes=30), Rule(b"c", bypass=True)], k=2),
+        ]
+        size_bytes = chance.randrange(5, 200)
+        fast, slow = (BlockCache(size_bytes, policy, overhead) for _ in range(2))
+        fast_files, slow_files = (
+            [CachedFile(cache.account(rule)) for rule in rules] for cache in (fast, slow)
+        )
+        for step in range(40):
+            which, first, block_bytes = (
+                chance.randrange(4),
+                chance.randrange(12),
+                chance.choice([10, 10, 10, 4]),
+            )
+            indexes = range(first, first + chance.randrange(9))
+            missed = [index for index in indexes if slow.get(slow_files[which], index) is None]
+            assert get_all(fast, fast_files[which], indexes) == missed
+            admitted = chance.choice([missed, missed, list(indexes)])
+            for index in admitted:
+                slow.put(slow_files[which], index, block_bytes, step)
+            put_all(fast, fast_files[which], admitted, block_bytes, step)
+            assert state(fast, fast_files) == state(slow, slow_files)
