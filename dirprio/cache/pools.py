@@ -61,6 +61,9 @@ class Overhead:
     allowance_bytes: int = 0
 
 
+MOUNT_OVERHEAD = Overhead(per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20)  # 64-bit CPython
+
+
 class BlockCache:
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """The daemon's side of `add`, `remove` and `list`, and the saving of what they change."""
 
+import importlib
 import os
 import threading
 import time
@@ -37,6 +38,8 @@ def explained(what: str) -> Iterator[None]:
 
 class RuleCommands:
     def __init__(self, fs: Filesystem, mountpoint: str, saved: SavedRules | None) -> None:
+        # Rule imports it when first needed; by then the mount may cover the Python environment.
+        importlib.import_module("pathspec")
         self._fs = fs
         self._mountpoint = mountpoint
         self._saved = saved

@@ -11,7 +11,14 @@ from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.nodes import WATCHED, WRITTEN, Directory, Node
 from dirprio.fs.tree import Tree
-from dirprio.fs.watcher import ARRIVED, CLOSED_AFTER_WRITING, MODIFIED, WATCH_ENDED, Changes
+from dirprio.fs.watcher import (
+    ARRIVED,
+    ATTRIBUTES_CHANGED,
+    CLOSED_AFTER_WRITING,
+    MODIFIED,
+    WATCH_ENDED,
+    Changes,
+)
 from dirprio.storage.descriptors import WRITE
 from dirprio.storage.source import Source
 
@@ -53,9 +60,11 @@ class Follower:
             return alive
 
     def _is_suspect(self, node: Node | None, events: int) -> bool:
-        """Whether events show a write by someone else, which coarse timestamps or mmap could hide."""
-        if node is None or isinstance(node, Directory):
+        """Whether events show a change by someone else, which coarse timestamps or mmap could hide."""
+        if node is None:
             return False
+        if isinstance(node, Directory):  # our own work in it could hide a new ACL
+            return bool(events & ATTRIBUTES_CHANGED)
         if not node.flags & WRITTEN:
             return bool(events & (MODIFIED | CLOSED_AFTER_WRITING))
         return bool(events & CLOSED_AFTER_WRITING) and self._source.descriptors.peek(node, WRITE) is not None

@@ -20,13 +20,11 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from dirprio.cache.metadata import MetadataPools
-from dirprio.cache.pools import Block, BlockCache, Overhead
+from dirprio.cache.pools import MOUNT_OVERHEAD, Block, BlockCache
 from dirprio.cache.rules import PriorityTable, Rule
 from dirprio.fs.nodes import RETIRED, ROOT_ID, Directory, Index, Node, join
 
-# Bookkeeping as measured on 64-bit CPython. A file with blocks pays for its node there.
-NODE_BYTES = 700
-OVERHEAD = Overhead(per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20)
+NODE_BYTES = 700  # in the metadata pools; a file with blocks pays for its node in the block cache
 NORMAL_METADATA_BYTES = 8 << 20
 _TURNS = 1021
 
@@ -51,7 +49,7 @@ class InodeTable:
 
     def __init__(self, size_bytes: int, policy: str) -> None:
         self.lock = threading.Lock()
-        self.cache = BlockCache(size_bytes, policy, OVERHEAD, self._note_eviction)
+        self.cache = BlockCache(size_bytes, policy, MOUNT_OVERHEAD, self._note_eviction)
         self.rules = PriorityTable()
         self.by_id: dict[int, Node] = {}
         self.moves = 0  # grows whenever a name is taken from a node
@@ -165,7 +163,7 @@ class InodeTable:
             self.classify(node)
 
     def resize(self, size_bytes: int) -> None:
-        self._metadata.limit_bytes[True] = OVERHEAD.allowance_bytes + size_bytes // 2
+        self._metadata.limit_bytes[True] = MOUNT_OVERHEAD.allowance_bytes + size_bytes // 2
         self.cache.resize(size_bytes)
         self.balance()
 

@@ -22,6 +22,7 @@ from dirprio.storage.descriptors import Descriptor
 log = logging.getLogger(__name__)
 
 MODIFIED: int = In.IN_MODIFY
+ATTRIBUTES_CHANGED: int = In.IN_ATTRIB
 CLOSED_AFTER_WRITING: int = In.IN_CLOSE_WRITE
 ARRIVED: int = In.IN_CREATE | In.IN_MOVED_TO
 WATCH_ENDED: int = In.IN_IGNORED

@@ -12,6 +12,7 @@ from typing import Any
 
 from dirprio.cache.rules import Rule
 from dirprio.errors import DirprioError
+from dirprio.storage.descriptors import Descriptor
 
 log = logging.getLogger(__name__)
 
@@ -62,14 +63,22 @@ def rule_to_json(rule: Rule) -> dict[str, Any]:
 
 
 class SavedRules:
+    """Made before mounting, and working through a descriptor, since the mount may cover the directory."""
+
     def __init__(self, state_directory: Path, source_path: str) -> None:
         self._source_path = source_path
         digest = hashlib.sha256(os.fsencode(source_path)).hexdigest()[:32]
         self.path = state_directory / "rules" / f"{digest}.json"
+        try:
+            self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._directory = Descriptor(os.open(self.path.parent, os.O_PATH))
+        except OSError as error:
+            raise DirprioError(f"cannot keep rules in {self.path.parent}: {error.strerror}") from None
+        self._file = Path(os.fsdecode(self._directory.path), self.path.name)
 
     def load(self) -> list[Rule]:
         try:
-            with self.path.open("rb") as file:
+            with self._file.open("rb") as file:
                 content = file.read(MAX_FILE_BYTES)
         except FileNotFoundError:
             return []
@@ -82,20 +91,19 @@ class SavedRules:
             return [rule_from_json(fields) for fields in document["rules"]]
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             aside = self.path.with_suffix(f".damaged-{time.time_ns()}")
-            self.path.rename(aside)
+            self._file.rename(self._file.with_name(aside.name))
             log.warning("the saved rules are damaged (%s); they are set aside as %s", error, aside)
             return []
 
     def save(self, rules: Iterable[Rule]) -> None:
         """Replace the file in one step. A failure is logged: the rules still hold for this mount."""
         document = {"version": VERSION, "source": self._source_path, "rules": list(map(rule_to_json, rules))}
-        draft = self.path.with_suffix(f".{os.getpid()}")
+        draft = self._file.with_suffix(f".{os.getpid()}")
         try:
-            self.path.parent.mkdir(mode=0o700, exist_ok=True)
             with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
                 file.write(json.dumps(document) + "\n")
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self.path)
+            draft.replace(self._file)
         except OSError as error:
             log.warning("cannot save the rules in %s: %s", self.path, error.strerror)
