@@ -35,7 +35,10 @@ def log_path(mountpoint: str) -> Path:
 
 
 def _made(path: Path) -> Path:
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    """Missing parents are private too, whatever the umask: the daemon runs with none."""
+    if not path.parent.exists():
+        _made(path.parent)
+    path.mkdir(mode=0o700, exist_ok=True)
     return path
 
 

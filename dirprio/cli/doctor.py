@@ -160,7 +160,7 @@ def _mount(entry: mounts.MountEntry) -> Finding:
         status = Client(entry.mountpoint).status()
     except DirprioError as error:
         return Finding(NOTE, f"{entry.mountpoint} gives no status", str(error))
-    if (out := status["write_out"]) and out["last_error"]:
+    if (out := status["write_out"]) and out["failing_files"]:
         cure = "mend the source, then run `dirprio flush`"
         return Finding(FAIL, f"{entry.mountpoint} cannot write to its source: {out['last_error']}", cure)
     polling = f"; it polls for changes: {status['watch']['fallback']}" if status["watch"]["fallback"] else ""

@@ -75,7 +75,17 @@ def summary(status: Status) -> Iterator[tuple[str, str]]:
     if out := status["write_out"]:
         waiting = f"{format_size(out['dirty_bytes'])} not yet in the source"
         line = f"{waiting}, {format_size(out['journal_bytes'])} of journal, {counted(out['errors'], 'error')}"
-        yield "Write-back", f"{line}; the last: {out['last_error']}" if out["last_error"] else line
+        yield "Write-back", line
+        if out["failing_files"]:
+            yield (
+                "FAILING",
+                f"{counted(out['failing_files'], 'file')} cannot be written out: {out['last_error']}",
+            )
+
+
+def recovery_warnings(status: Status) -> list[str]:
+    """What the replay of a journal had to say when the mount began."""
+    return list(status["disk"]["recovery_warnings"]) if status["disk"] else []
 
 
 def _hit_ratio(figures: Pool | Rule) -> str:

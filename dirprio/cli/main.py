@@ -19,6 +19,7 @@ COMMAND_MODULES = {
     "status_commands": ("status", "top", "metrics"),
     "cache_commands": ("warm", "evict", "resident", "resize", "flush"),
     "trace_commands": ("record", "analyze", "simulate", "advise"),
+    "recover": ("recover",),
     "doctor": ("doctor",),
     "demo": ("demo",),
     "completion": ("completion",),

@@ -113,13 +113,15 @@ def run_mount(args: argparse.Namespace) -> int:
 
         return serve(options, announce)
 
+    from dirprio.cli.figures import recovery_warnings
     from dirprio.control.client import Client
     from dirprio.control.launch import start_daemon
 
-    for warning in start_daemon(options, attached=False).warnings:
+    logged = start_daemon(options, attached=False).warnings
+    status = Client(options.mountpoint).status()
+    for warning in dict.fromkeys([*logged, *recovery_warnings(status)]):
         warn(warning)
     if not quiet:
-        status = Client(options.mountpoint).status()
         place = "in place" if options.source == options.mountpoint else f"at {options.mountpoint}"
         say(
             f"Mounted {options.source} {place}: {format_size(status['size_bytes'])} cache, "

@@ -69,6 +69,8 @@ def run_status(args: argparse.Namespace) -> int:
         return 0
     for label, line in (*_identity(status), *figures.summary(status), ("Changes", _watching(status))):
         say(f"{label:<12}{line}")
+    for warning in figures.recovery_warnings(status):
+        say(f"{'Recovery':<12}{warning}")
     say()
     print_table(figures.POOL_HEADER, figures.pool_rows(status), "<>>>>>>")
     say()

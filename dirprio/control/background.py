@@ -55,6 +55,7 @@ class _LogLimit(logging.Handler):
 
 
 def _end_with_starter() -> None:
+    signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())  # they are the main thread's to take
     while os.read(0, 1):
         pass
     os.kill(os.getpid(), signal.SIGTERM)

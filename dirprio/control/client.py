@@ -61,7 +61,7 @@ class Client:
         on_progress: Callable[[results.WarmProgress], object] | None = None,
     ) -> results.Added:
         """Make or replace a directory's rule. `max_size` is bytes, a size such as "1G", or "25%"."""
-        if not os.path.isdir(real_path(directory)):
+        if os.path.isfile(real_path(directory)):
             raise DirprioError(f"{directory} is not a directory: give the directory that holds it")
         try:
             max_bytes, max_percent = parse_cap(str(max_size)) if max_size is not None else (None, None)

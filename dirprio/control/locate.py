@@ -54,8 +54,20 @@ def real_path(path: StrPath, cure_if_missing: str = "check the path") -> str:
     except FileNotFoundError:
         raise DirprioError(f"{text} does not exist: {cure_if_missing}") from None
     except OSError as error:
+        if error.errno == errno.EACCES and (as_written := _in_closed_mount(text)):
+            return as_written
         cure = ": `dirprio doctor` shows dead mounts" if error.errno == errno.ENOTCONN else ""
         raise DirprioError(f"cannot reach {text}: {error.strerror}{cure}") from None
+
+
+def _in_closed_mount(path: str) -> str | None:
+    """FUSE keeps even root out of another user's mount. Its daemon can still be told a path as written."""
+    table = mounts.mount_table()
+    resolved = mounts.resolve_outside(path, table)
+    entry = _enclosing(resolved, table)
+    return (
+        resolved if entry and entry.owner_uid != os.geteuid() and "allow_other" not in entry.options else None
+    )
 
 
 def _enclosing(resolved: str, table: list[MountEntry]) -> MountEntry | None:

@@ -131,9 +131,13 @@ SETTINGS = (
     ),
     Setting("disk-cache", "disk_cache", _path, "DIR", "keep a second tier in this local directory"),
     Setting(
-        "disk-size", "disk_size_bytes", cache_size, "SIZE", "space for the disk tier; needs --disk-cache"
+        "disk-size",
+        "disk_size_bytes",
+        cache_size,
+        "SIZE",
+        "space for --disk-cache (default: 4G, or half of what is free if that is less)",
     ),
-    _flag("write-back", "acknowledge writes from a journal and send them on later; needs --disk-cache"),
+    _flag("write-back", "delay and merge writes; with --disk-cache, fsync goes to a journal there"),
     _on_off("saved-rules", "off neither loads nor saves this source's rules (default: on)"),
 )
 _BY_NAME = {setting.name: setting for setting in SETTINGS}
@@ -188,11 +192,8 @@ def check_together(values: dict[str, Any]) -> None:
         fitting_bytes = min(DEFAULT_BLOCK_SIZE_BYTES, 1 << size_bytes.bit_length() - 1)
         if values.setdefault("block_size_bytes", fitting_bytes) > size_bytes:
             raise ValueError("--block-size is larger than --size: the cache could not hold one block")
-    if "disk_cache" not in values:
-        if "disk_size_bytes" in values:
-            raise ValueError("--disk-size needs --disk-cache DIR")
-        if values.get("write_back"):
-            raise ValueError("--write-back needs --disk-cache DIR, where its journal is kept")
+    if "disk_size_bytes" in values and "disk_cache" not in values:
+        raise ValueError("--disk-size needs --disk-cache DIR")
     if values.get("write_back") and values.get("read_only"):
         raise ValueError("--write-back and --read-only exclude each other")
 

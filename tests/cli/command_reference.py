@@ -16,10 +16,11 @@ This page is made from the text of `--help` by `python tests/cli/command_referen
 - **Sizes** take K, M, G and T, which are powers of 1024: `64K`, `1.5G`, `512MiB` and `10mb` all work.
 - **A path** is any path inside a mount, relative or through symlinks. Where it is optional, the current
   directory's mount is meant, or else your only mount.
-- **Exit status:** 0 done, 1 failed, 2 wrong usage. Of several paths, a bad one is reported and the rest are done.
-- **Names** that hold control characters or bytes that are not UTF-8 are shown escaped, as `\\n` and `\\xff`. In JSON
-  such a byte is a lone surrogate, `\\udcff`, which Python's `os.fsencode` turns back. The JSON keys are in
-  [api.md](api.md#results).
+- **Exit status:** 0 done, 1 failed, 2 wrong usage. Of several paths, a bad one is reported and the rest
+  are done.
+- **Names** that hold control characters or bytes that are not UTF-8 are shown escaped, as `\\n` and `\\xff`.
+  In JSON such a byte is a lone surrogate, `\\udcff`, which Python's `os.fsencode` turns back. The JSON keys
+  are in [api.md](api.md#results).
 """
 
 

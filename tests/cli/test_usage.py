@@ -69,7 +69,6 @@ def test_help_has_examples_that_parse(command):
         "mount . --revalidate nan": "number of seconds",
         "mount . --read-ahead 2G": "limit of 1G",
         "mount . --disk-size 1G": "needs --disk-cache",
-        "mount . --write-back": "needs --disk-cache",
         "mount . --write-back --disk-cache x -o ro": "exclude each other",
         "mount . -o colour=blue": "no mount option 'colour'",
         "mount . -o size": "needs a value",
@@ -122,7 +121,8 @@ def test_every_flag_is_also_a_named_option():
 
 
 def test_generic_options_are_kept_or_passed_over_and_the_last_wins():
-    options = 'defaults,noauto,nofail,_netdev,x-systemd.automount,suid,noexec,nosuid,ro,rw,priority="a,b",policy=fifo'
+    options = "defaults,noauto,nofail,_netdev,x-systemd.automount,suid,noexec,nosuid,ro,rw"
+    options += ',priority="a,b",policy=fifo'
     assert values_of("-o", options, "--priority", "c", "--policy", "clock") == {
         "mount_flags": ("noexec", "nosuid"),
         "read_only": False,

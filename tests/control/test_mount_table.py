@@ -53,6 +53,7 @@ def test_the_state_directory_needs_no_home_variable(tmp_path, monkeypatch):
     monkeypatch.delenv("HOME", raising=False)
     monkeypatch.setattr(pwd, "getpwuid", lambda uid: SimpleNamespace(pw_dir=str(tmp_path)))
     assert state.state_directory() == tmp_path / ".local/state/dirprio"
+    assert (tmp_path / ".local").stat().st_mode & 0o777 == 0o700
 
 
 def test_an_account_with_no_home_gets_a_directory_that_must_be_private(tmp_path, monkeypatch):
