@@ -5,6 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 from dirprio.fs.coherence import Coherence
@@ -41,7 +42,7 @@ class Namespace:
         self._identity = os.geteuid(), os.getegid()
 
     def create(self, directory: Directory, name: bytes | None, mode: int, caller: Caller) -> Node:
-        """A new regular file; with no name, one as O_TMPFILE makes. An existing name is EEXIST."""
+        """A new regular file; with no name, one as O_TMPFILE makes."""
         mode = self._masked(directory, mode, caller)
         flags = os.O_WRONLY | (os.O_TMPFILE if name is None else os.O_CREAT | os.O_EXCL)
         return self._make(
@@ -52,7 +53,9 @@ class Namespace:
         mode = self._masked(directory, mode, caller)
         return self._make(directory, name, caller, lambda fd: os.mkdir(name, mode, dir_fd=fd))
 
-    def make_special(self, directory: Directory, name: bytes, mode: int, device: int, caller: Caller) -> Node:
+    def make_node(self, directory: Directory, name: bytes, mode: int, device: int, caller: Caller) -> Node:
+        if stat.S_ISREG(mode):
+            return self.create(directory, name, mode, caller)
         mode = stat.S_IFMT(mode) | self._masked(directory, mode, caller)
         return self._make(directory, name, caller, lambda fd: os.mknod(name, mode, device, dir_fd=fd))
 
@@ -146,10 +149,12 @@ class Namespace:
             above = self._opener.directory(directory)
             try:
                 opened = self._act([(directory, above)], lambda: self._as_caller(caller, make, above.fd))
-            except FileExistsError:  # made in the source a moment ago
+            except FileExistsError:
+                # Made in the source a moment ago. ESTALE has the kernel look the name up again, and then
+                # report EEXIST or open the file, as the caller's flags and rights decide.
                 with table.lock:
                     table.drop_index(directory)
-                raise
+                raise os_error(errno.ESTALE) from None
             made = opened or Descriptor(os.open(name or b"", os.O_PATH | os.O_NOFOLLOW, dir_fd=above.fd))
             candidate = self._tree.new_node(os.fstat(made.fd), made.fd)
             with table.lock:
@@ -167,11 +172,12 @@ class Namespace:
                 table.balance()
             if opened is not None:
                 self._descriptors.add(node, WRITE, opened)
-        if isinstance(node, Directory):
-            try:
+        with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
+            if isinstance(node, Directory):
                 coherence.refresh(node)  # which also watches it
-            except OSError:
-                node.expires = 0.0
+                self._tree.entries(node, 0, 0)
+            elif opened is not None and not os.listxattr(opened.fd):
+                node.xattrs = ()
         return node
 
     def _as_caller(

@@ -62,7 +62,8 @@ class KernelDriver:
         features: int = wanted & (flags | more_flags << 32)
         body = fuse.INIT_OUT.pack(
             fuse.MAJOR, fuse.MINOR, read_ahead_bytes, features & 0xFFFFFFFF, _BACKGROUND_REQUESTS,
-            _BACKGROUND_REQUESTS, fuse.MAX_WRITE_BYTES, 1, fuse.MAX_WRITE_BYTES // mmap.PAGESIZE, features >> 32,
+            _BACKGROUND_REQUESTS, fuse.MAX_WRITE_BYTES, 1, fuse.MAX_WRITE_BYTES // mmap.PAGESIZE,
+            features >> 32,
         )  # fmt: skip
         unique = fuse.IN_HEADER.unpack_from(request)[fuse.UNIQUE]
         os.write(fd, fuse.OUT_HEADER.pack(fuse.OUT_HEADER.size + len(body), 0, unique) + body)

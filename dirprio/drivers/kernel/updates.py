@@ -1,8 +1,6 @@
 """Requests that change the source. All of them may block."""
 
-import errno
 import os
-import stat
 
 from dirprio.drivers.kernel import protocol as fuse
 from dirprio.drivers.kernel.channel import Handler, Request
@@ -30,7 +28,6 @@ class Updates:
             Op.FSYNC: self.sync,
             Op.FSYNCDIR: self.sync,
             Op.FALLOCATE: self.allocate,
-            Op.CREATE: self.create,
             Op.TMPFILE: self.create,
             Op.MKNOD: self.mknod,
             Op.MKDIR: self.mkdir,
@@ -43,6 +40,8 @@ class Updates:
             Op.SETXATTR: self.setxattr,
             Op.REMOVEXATTR: self.removexattr,
         }
+        if not kernel_cache:  # without it the kernel uses MKNOD, after which no RELEASE comes
+            self.slow[Op.CREATE] = self.create
 
     def write(self, header: Header, request: Request) -> Reply:
         offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
@@ -93,23 +92,15 @@ class Updates:
         return b""
 
     def create(self, header: Header, request: Request) -> Reply:
-        flags, mode, umask = fuse.CREATE_IN.unpack_from(request, BODY)
+        _, mode, umask = fuse.CREATE_IN.unpack_from(request, BODY)
         name = name_at(request, BODY + fuse.CREATE_IN.size) if header[OPCODE] == Op.CREATE else None
-        try:
-            node = self._namespace.create(
-                self._directory(header[NODE_ID]), name, mode, _caller(header, umask)
-            )
-        except FileExistsError:
-            # The kernel held the name as absent. ESTALE has it look again, and check the caller's rights.
-            return errno.EEXIST if flags & os.O_EXCL else errno.ESTALE
+        node = self._namespace.create(self._directory(header[NODE_ID]), name, mode, _caller(header, umask))
         return self._entry(node) + self._opened
 
     def mknod(self, header: Header, request: Request) -> Reply:
         mode, device, umask = fuse.MKNOD_IN.unpack_from(request, BODY)
         place = self._directory(header[NODE_ID]), name_at(request, BODY + fuse.MKNOD_IN.size)
-        if stat.S_ISREG(mode):
-            return self._entry(self._namespace.create(*place, mode, _caller(header, umask)))
-        return self._entry(self._namespace.make_special(*place, mode, device, _caller(header, umask)))
+        return self._entry(self._namespace.make_node(*place, mode, device, _caller(header, umask)))
 
     def mkdir(self, header: Header, request: Request) -> Reply:
         mode, umask = fuse.MKDIR_IN.unpack_from(request, BODY)

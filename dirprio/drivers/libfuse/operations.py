@@ -60,7 +60,7 @@ class Operations:
 
     def mknod(self, path: bytes, mode: int, device: int) -> None:
         with self._paths.place(path) as place:
-            self._tree.release(self._fs.namespace.make_special(*place, mode, device, self._caller()))
+            self._tree.release(self._fs.namespace.make_node(*place, mode, device, self._caller()))
 
     def mkdir(self, path: bytes, mode: int) -> None:
         with self._paths.place(path) as place:
@@ -121,10 +121,7 @@ class Operations:
 
     def create(self, path: bytes, mode: int, info: Pointer) -> None:
         with self._paths.place(path) as place:
-            try:
-                node = self._fs.namespace.create(*place, mode, self._caller())
-            except FileExistsError:
-                raise os_error(errno.EEXIST if info.contents.flags & os.O_EXCL else errno.ESTALE) from None
+            node = self._fs.namespace.create(*place, mode, self._caller())
         self._open(path, node, 0, info.contents)
 
     def open(self, path: bytes, info: Pointer) -> None:
