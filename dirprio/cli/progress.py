@@ -24,12 +24,12 @@ class _Meter:
         self._bar: Progress | None = None
         self._next_line_at = time.monotonic() + LINE_INTERVAL_SECONDS
 
-    def show(self, done_bytes: int, total_bytes: int) -> None:
-        amount = f"{format_size(done_bytes)} of {format_size(total_bytes)}"
+    def show(self, done_bytes: int, total_bytes: int | None) -> None:
+        amount = "" if total_bytes is None else f"{format_size(done_bytes)} of {format_size(total_bytes)}"
         if is_terminal(sys.stderr):
             bar = self._bar = self._bar or self._start_bar()
             bar.update(bar.task_ids[0], completed=done_bytes, total=total_bytes, amount=amount)
-        elif time.monotonic() >= self._next_line_at:
+        elif amount and time.monotonic() >= self._next_line_at:
             self._next_line_at = time.monotonic() + LINE_INTERVAL_SECONDS
             print(f"{self._title}: {amount}", file=sys.stderr)
 
@@ -51,6 +51,7 @@ class _Meter:
 @contextlib.contextmanager
 def warm_progress() -> Iterator[Callable[[WarmProgress], None]]:
     with contextlib.closing(_Meter("Warming")) as meter:
+        meter.show(0, None)  # measuring the tree comes first, and takes a while on a slow source
         yield lambda progress: meter.show(progress["bytes"], progress["total_bytes"])
 
 

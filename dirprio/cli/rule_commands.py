@@ -1,6 +1,7 @@
 """`add`, `remove` and `list`."""
 
 import argparse
+import contextlib
 from collections.abc import Sequence
 
 from dirprio.cli import figures, parsing
@@ -91,7 +92,7 @@ def run_add(args: argparse.Namespace) -> int:
 
     def add(directory: str) -> None:
         client = client_for(directory)
-        with warm_progress() as on_progress:
+        with warm_progress() if args.warm else contextlib.nullcontext() as on_progress:
             added = client.add(
                 directory,
                 recursive=not args.no_recursive,
