@@ -30,7 +30,7 @@ def serve(options: MountOptions, on_ready: Callable[[], None], log_level: int = 
     logging.getLogger("dirprio").setLevel(logging.DEBUG if os.environ.get("DIRPRIO_DEBUG") else log_level)
     os.chdir("/")  # hold no other filesystem busy
 
-    from dirprio import daemon
+    from dirprio.daemon import run
 
     with _claim(options.mountpoint) as claim:
         make_room(options.mountpoint)
@@ -39,7 +39,7 @@ def serve(options: MountOptions, on_ready: Callable[[], None], log_level: int = 
             claim.close()
             on_ready()
 
-        return daemon.run(options, ready)
+        return run(options, ready)
 
 
 def notify_systemd(state: str) -> None:
