@@ -19,11 +19,13 @@ from dirprio.drivers.driver import Driver
 from dirprio.drivers.kernel.driver import KernelDriver, KernelTooOldError
 from dirprio.errors import DirprioError
 from dirprio.fs import memory
+from dirprio.fs.delayed import DelayedFilesystem
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import MountEntry, dirprio_mount_at, mount_table
 from dirprio.options import MountOptions
 from dirprio.state import state_directory
-from dirprio.storage import syscalls
+from dirprio.storage import pending, syscalls
+from dirprio.storage.cache_disk import CacheDisk
 from dirprio.storage.saved_rules import SavedRules
 
 log = logging.getLogger(__name__)
@@ -36,13 +38,36 @@ def run(options: MountOptions, on_ready: Callable[[], None]) -> int:
     """Mount, serve until the mount ends or a signal comes, and return the exit status."""
     _prepare_process()
     size_bytes = options.size_bytes or max(memory.default_size_bytes(), options.block_size_bytes)
+    with contextlib.ExitStack() as parts:
+        try:
+            fs = _open_filesystem(options, size_bytes, parts)
+        except OSError as error:
+            raise DirprioError(f"cannot use {options.source}: {error.strerror}") from None
+        try:
+            _serve(fs, options, size_bytes, on_ready)
+        finally:
+            drained = _close(fs)
+    return 0 if drained else 1
+
+
+def _open_filesystem(options: MountOptions, size_bytes: int, parts: contextlib.ExitStack) -> Filesystem:
+    disk = None
+    if options.disk_cache is None:
+        pending.refuse_if_pending(options.source)
+    else:
+        disk = parts.enter_context(contextlib.closing(CacheDisk(options.disk_cache, options)))
+    kind = DelayedFilesystem if options.write_back and not options.read_only else Filesystem
+    return kind(options, size_bytes, disk)
+
+
+def _close(fs: Filesystem) -> bool:
+    """False if delayed writes could not reach the source."""
     try:
-        fs = Filesystem(options, size_bytes)
-    except OSError as error:
-        raise DirprioError(f"cannot use {options.source}: {error.strerror}") from None
-    with contextlib.closing(fs):
-        _serve(fs, options, size_bytes, on_ready)
-    return 0
+        fs.close()
+    except DirprioError as error:
+        log.error("%s", error)
+        return False
+    return True
 
 
 def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Callable[[], None]) -> None:
@@ -55,9 +80,12 @@ def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Cal
     driver = _mount(fs, options)
     entry = dirprio_mount_at(options.mountpoint)
 
-    def end_mount() -> None:
+    def end_mount(last_step: Callable[[], object]) -> None:
         mounting.detach(options.mountpoint)
-        _wake_main_thread()
+        try:
+            last_step()
+        finally:
+            _wake_main_thread()
 
     commands = Commands(fs, options, rules, governor, driver.name, driver.await_notices, end_mount)
     server = ControlServer(options.mountpoint, commands.handlers())

@@ -38,7 +38,7 @@ class Commands:
     governor: Governor
     driver_name: str
     await_notices: Callable[[], None]
-    end_mount: Callable[[], None]
+    end_mount: Callable[[Callable[[], object]], None]  # runs its argument between detaching and exiting
     started_at: float = dataclasses.field(default_factory=time.monotonic)
 
     def handlers(self) -> dict[str, Handler]:
@@ -66,6 +66,8 @@ class Commands:
             rules = sorted(fs.table.rules, key=lambda rule: (-cache.account(rule).bytes, rule.path))
         fallback = fs.coherence.watcher.fallback
         by_time = fs.coherence.timed or fallback is not None
+        read_ahead, tier = fs.beneath.read_ahead, fs.beneath.tier
+        write_out = fs.write_back.status() if fs.write_back else None
         return {
             "pid": os.getpid(),
             "version": __version__,
@@ -76,7 +78,7 @@ class Commands:
             "size_bytes": self.governor.size_bytes,
             "effective_size_bytes": cache.size_bytes,
             "block_size_bytes": options.block_size_bytes,
-            "dirty_bytes": 0,
+            "dirty_bytes": write_out["dirty_bytes"] if write_out else 0,
             "rss_bytes": psutil.Process().memory_info().rss,
             "inodes": len(fs.table.by_id),
             "policy": options.policy,
@@ -93,9 +95,9 @@ class Commands:
                 "revalidate_seconds": fs.coherence.revalidate_seconds if by_time else None,
             },
             "processes": fs.activity.processes(_PROCESSES_IN_STATUS),
-            "read_ahead": None,
-            "disk": None,
-            "write_out": None,
+            "read_ahead": read_ahead.status() if read_ahead else None,
+            "disk": tier.status() | {"recovery_warnings": fs.disk.warnings} if tier and fs.disk else None,
+            "write_out": write_out,
         }
 
     def add(self, arguments: Arguments, progress: Progress) -> dict[str, Any]:
@@ -121,6 +123,8 @@ class Commands:
         for path in self._paths(arguments):
             with self.fs.tree.at(path) as node:
                 amounts.append(residency.evict(self.fs, node))
+                if isinstance(node, Directory) and self.fs.beneath.tier is not None:
+                    self.fs.beneath.tier.forget_below(path)  # most of its files have no node
         self.await_notices()
         return_free_memory()
         return {"files": sum(each.files for each in amounts), "bytes": sum(each.bytes for each in amounts)}
@@ -151,11 +155,14 @@ class Commands:
         return {"size_bytes": size_bytes}
 
     def flush(self, _: Arguments, progress: Progress) -> dict[str, Any]:
-        return {"written_bytes": 0}
+        written_bytes = self._drain(progress)
+        if self.fs.beneath.tier is not None:
+            self.fs.beneath.tier.flush()
+        return {"written_bytes": written_bytes}
 
-    def unmount(self, arguments: Arguments, progress: Progress) -> dict[str, Any]:
-        self.flush(arguments, progress)
-        self.end_mount()
+    def unmount(self, _: Arguments, progress: Progress) -> dict[str, Any]:
+        self._drain(progress)  # while a failure can still leave the mount running
+        self.end_mount(lambda: self._drain(progress))
         return {"pid": os.getpid()}
 
     def trace_start(self, *_: object) -> dict[str, Any]:
@@ -170,6 +177,11 @@ class Commands:
     def trace_stop(self, *_: object) -> dict[str, Any]:
         self.fs.activity.recording = False
         return {}
+
+    def _drain(self, progress: Progress) -> int:
+        if self.fs.write_back is None:
+            return 0
+        return self.fs.write_back.flush(lambda dirty_bytes: progress({"dirty_bytes": dirty_bytes}))
 
     def _shown(self, path: bytes) -> str:
         return shown_path(self.options.mountpoint, path)

@@ -6,10 +6,12 @@ Look-ups and listings are on `tree`, the making of new files on `namespace`, ext
 import errno
 import os
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
 from dirprio.fs.activity import Activity, Cost
-from dirprio.fs.coherence import Coherence
+from dirprio.fs.beneath import Beneath
 from dirprio.fs.follower import Follower
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.namespace import Namespace
@@ -24,6 +26,11 @@ from dirprio.options import MountOptions
 from dirprio.storage import syscalls
 from dirprio.storage.source import Source
 
+if TYPE_CHECKING:
+    from dirprio.storage.cache_disk import CacheDisk
+    from dirprio.storage.tier import DiskTier
+    from dirprio.storage.write_back import WriteBack
+
 
 @dataclass
 class Changes:
@@ -36,17 +43,33 @@ class Changes:
     clear_set_id: bool = False
 
 
+class Contents(Protocol):
+    def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None: ...
+
+    def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces: ...
+
+
 class Filesystem:
-    def __init__(self, options: MountOptions, size_bytes: int) -> None:
+    """It writes through; `delayed` has the one that writes back."""
+
+    write_back: "WriteBack | None" = None
+
+    def __init__(self, options: MountOptions, size_bytes: int, disk: "CacheDisk | None" = None) -> None:
+        self.disk = disk
         self.source = source = Source(options.source)
         self.table = table = InodeTable(size_bytes, options.policy)
-        self.coherence = coherence = Coherence(source, table, options.revalidate_seconds)
+        tier = None if disk is None else _open_tier(disk, table, options)
+        self.beneath = beneath = Beneath(source, table, options, tier)
+        self.coherence = coherence = beneath.coherence
         self.tree = Tree(source, table, coherence)
         self.xattrs = ExtendedAttributes(source, table, coherence)
         self.namespace = Namespace(source, table, coherence, self.tree, self.xattrs)
-        self.reader = Reader(source, table, coherence, options.block_size_bytes)
-        self.writer = Writer(source, table, coherence, options.block_size_bytes)
+        self.reader = Reader(table, beneath, options.block_size_bytes)
+        self._contents: Contents = self.reader
+        self.writer = Writer(source, table, beneath, options.block_size_bytes)
         self.priorities = Priorities(table, self.tree)
+        if tier is not None:
+            self.priorities.on_change.append(tier.note_rules_changed)
         self.activity = Activity()
         Follower(source, table, coherence, self.tree).start()
 
@@ -55,19 +78,18 @@ class Filesystem:
         return node.attrs
 
     def revalidate(self, node: Node) -> None:
-        if node.expires <= time.monotonic():
-            self.coherence.refresh(node)
+        self.reader.revalidate(node)
 
     def cached_read(self, node: Node, offset: int, length: int, pid: int) -> Pieces | None:
         """The bytes, or None if getting them might block."""
-        pieces = self.reader.cached_read(node, offset, length)
+        pieces = self._contents.cached_read(node, offset, length)
         if self.activity.recording and pieces:
             self.activity.record("read", node, pid, offset, sum(map(len, pieces)))
         return pieces
 
     def read(self, node: Node, offset: int, length: int, pid: int) -> Pieces:
         cost = Cost()
-        pieces = self.reader.read(node, offset, length, cost)
+        pieces = self._contents.read(node, offset, length, cost)
         if cost.misses:
             self.activity.count_misses(pid, cost)
         if self.activity.recording and pieces:
@@ -86,12 +108,10 @@ class Filesystem:
         """`data` may be overwritten once this returns."""
         if clear_set_id:
             self.writer.clear_set_id(node)
-        if not self.activity.recording:
-            return self.writer.write(node, offset, data, append)
-        cost, started_ns = Cost(), time.monotonic_ns()
-        cost.source_bytes = written = self.writer.write(node, offset, data, append)
-        cost.source_ns = time.monotonic_ns() - started_ns
-        self.activity.record("write", node, pid, offset, written, cost)
+        cost = Cost()
+        written = self._write(node, offset, data, append, cost)
+        if self.activity.recording:
+            self.activity.record("write", node, pid, offset, written, cost)
         return written
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None:
@@ -143,7 +163,8 @@ class Filesystem:
                 raise os_error(errno.ENOTDIR if is_directory else errno.EISDIR)
             if node.is_file and node.link_count == 1:
                 self.activity.record("delete", node, pid)
-            self.namespace.remove(directory, name, node)
+            with self._naming((), node, directory):
+                self.namespace.remove(directory, name, node)
         finally:
             self.tree.release(node)
 
@@ -155,7 +176,10 @@ class Filesystem:
             target = self.tree.lookup(*new)
             if target and target is not node and not flags and target.is_file and target.link_count == 1:
                 self.activity.record("delete", target, pid)
-            self.namespace.rename(old, new, node, target, flags)
+            other = None if target is node else target
+            swapped = other if flags & syscalls.RENAME_EXCHANGE else None
+            with self._naming((node, swapped) if swapped else (node,), None if swapped else other, new[0]):
+                self.namespace.rename(old, new, node, target, flags)
         finally:
             self.tree.release(node)
             if target is not None:
@@ -166,10 +190,36 @@ class Filesystem:
         return os.fstatvfs(descriptor.fd)
 
     def close(self) -> None:
+        self.beneath.close()
         self.source.descriptors.close()
+
+    def _write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
+        started_ns = time.monotonic_ns()
+        cost.source_bytes = written = self.writer.write(node, offset, data, append)
+        cost.source_ns = time.monotonic_ns() - started_ns
+        return written
+
+    def _naming(
+        self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
+    ) -> AbstractContextManager[None]:
+        """Around an operation that moves some nodes, and takes another's name in `directory` away."""
+        return self.beneath.moving(*moved, unnamed)
 
     def _existing(self, directory: Directory, name: bytes) -> Node:
         node = self.tree.lookup(directory, name)
         if node is None:
             raise os_error(errno.ENOENT)
         return node
+
+
+def _open_tier(disk: "CacheDisk", table: InodeTable, options: MountOptions) -> "DiskTier":
+    from dirprio.storage.tier import DiskTier  # a mount without a tier does not load SQLite
+
+    return DiskTier(
+        disk.folder,
+        options.source,
+        options.disk_size_bytes,
+        options.block_size_bytes,
+        options.policy,
+        table.rules.rule_for,
+    )

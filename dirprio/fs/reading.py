@@ -6,10 +6,9 @@ import time
 from dirprio.cache.blocks import block_length, block_span, runs
 from dirprio.fs import attributes
 from dirprio.fs.activity import Cost
-from dirprio.fs.coherence import Coherence
+from dirprio.fs.beneath import Beneath
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.nodes import Node
-from dirprio.storage.source import Source
 
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
 
@@ -25,14 +24,16 @@ class _Flight:
 
 
 class Reader:
-    def __init__(
-        self, source: Source, table: InodeTable, coherence: Coherence, block_size_bytes: int
-    ) -> None:
-        self._source = source
+    def __init__(self, table: InodeTable, beneath: Beneath, block_size_bytes: int) -> None:
         self._table = table
-        self._coherence = coherence
+        self._beneath = beneath
+        self._coherence = beneath.coherence
         self._block_size_bytes = block_size_bytes
         self._flights: dict[tuple[Node, int], _Flight] = {}  # guarded by the table's lock
+
+    def revalidate(self, node: Node) -> None:
+        if node.expires <= time.monotonic():
+            self._coherence.refresh(node)
 
     def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None:
         """The bytes, if all are in memory. Nothing is counted otherwise."""
@@ -58,9 +59,11 @@ class Reader:
 
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces:
         """The bytes of a range, short only at the end of the file."""
-        if node.expires <= time.monotonic():
-            self._coherence.refresh(node)
-        pieces = self._read_blocks(node, offset, length, cost)
+        self.revalidate(node)
+        if node.account.bypass and self._beneath.read_ahead is not None:
+            pieces = self._read_past_pools(node, offset, length, cost)
+        else:
+            pieces = self._read_blocks(node, offset, length, cost)
         if pieces is not None:
             return pieces
         # The file changed under the read. With our own writers shut out, try once more.
@@ -68,10 +71,24 @@ class Reader:
             self._coherence.verify(node, self._coherence.opener.reader(node))
             pieces = self._read_blocks(node, offset, length, cost, share=False)
             if pieces is None:  # someone else is writing it right now, so nothing can be kept
-                data = self._read_source(node, offset, length, cost)
+                data = self._beneath.read(node, offset, length, None, cost)
                 self._coherence.verify(node, self._coherence.opener.reader(node))
                 return [data]
             return pieces
+
+    def _read_past_pools(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces | None:
+        """Just the range: the rest of its blocks would not be kept, and read-ahead does the gathering."""
+        with self._table.lock:
+            version, attrs, size_bytes = node.version, node.attrs, node.size_bytes
+            length = min(length, size_bytes - offset)
+            misses = len(block_span(offset, length, self._block_size_bytes))
+            node.account.misses += misses
+        if not misses:
+            return []
+        cost.misses += misses
+        data = self._beneath.read(node, offset, length, size_bytes, cost)
+        whole = len(data) == length and self._coherence.still_holds(node, attrs)
+        return [data] if whole and node.version == version and not version % 2 else None
 
     def _read_blocks(
         self, node: Node, offset: int, length: int, cost: Cost, share: bool = True
@@ -116,14 +133,16 @@ class Reader:
         """Fetch blocks and, if the file was still as `attrs` say afterwards, admit them."""
         size_bytes = attributes.unpack(attrs).size_bytes
         blocks: dict[int, bytes] = {}
+        source_bytes = cost.source_bytes
         for run in runs(missing):
-            blocks.update(zip(run, self._fetch(node, run, size_bytes, cost), strict=True))
+            blocks.update(zip(run, self._beneath.blocks(node, attrs, run, cost), strict=True))
         if any(
             len(data) != block_length(index, size_bytes, self._block_size_bytes)
             for index, data in blocks.items()
         ):
             return
-        if not self._coherence.still_holds(node, attrs):
+        # What comes from the tier was read under these very attributes.
+        if cost.source_bytes != source_bytes and not self._coherence.still_holds(node, attrs):
             return
         table = self._table
         with table.lock:
@@ -133,21 +152,6 @@ class Reader:
             for index, data in blocks.items():
                 table.cache.put(node, index, len(data), data)
             table.balance()
-
-    def _fetch(self, node: Node, run: range, size_bytes: int, cost: Cost) -> list[bytes]:
-        """A stretch of blocks from beneath the pools."""
-        step = self._block_size_bytes
-        offset = run.start * step
-        data = self._read_source(node, offset, min(run.stop * step, size_bytes) - offset, cost)
-        return [data[at : at + step] for at in range(0, len(run) * step, step)]
-
-    def _read_source(self, node: Node, offset: int, length: int, cost: Cost) -> bytes:
-        descriptor = self._coherence.opener.reader(node)
-        started_ns = time.monotonic_ns()
-        data = self._source.read(descriptor, offset, length, priority=node.account.level > 0)
-        cost.source_ns += time.monotonic_ns() - started_ns
-        cost.source_bytes += len(data)
-        return data
 
     def _trim(self, blocks: Pieces, offset: int, length: int) -> Pieces:
         """Cut whole blocks down to the range that was asked for."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from dirprio.cache.blocks import block_length, pieces
 from dirprio.fs import attributes
-from dirprio.fs.coherence import Coherence
+from dirprio.fs.beneath import Beneath
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.nodes import RETIRED, UNLINKED, WRITTEN, Directory, Node
 from dirprio.fs.opener import os_error
@@ -19,17 +19,26 @@ _FALLOC_FL_KEEP_SIZE = 1
 
 
 class Writer:
-    def __init__(
-        self, source: Source, table: InodeTable, coherence: Coherence, block_size_bytes: int
-    ) -> None:
+    def __init__(self, source: Source, table: InodeTable, beneath: Beneath, block_size_bytes: int) -> None:
         self._source = source
         self._table = table
-        self._coherence = coherence
-        self._opener = coherence.opener
+        self._beneath = beneath
+        self._coherence = beneath.coherence
+        self._opener = beneath.coherence.opener
         self._block_size_bytes = block_size_bytes
 
-    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool = False) -> int:
-        """Write, and return how much the source took. `data` is not kept."""
+    def write(
+        self,
+        node: Node,
+        offset: int,
+        data: bytes | memoryview,
+        append: bool = False,
+        through: Descriptor | None = None,
+    ) -> int:
+        """Write, and return how much the source took. `data` is not kept.
+
+        `through` is what `check` gave when a delayed write was accepted.
+        """
         written = 0
 
         def act(descriptor: Descriptor) -> None:
@@ -45,7 +54,7 @@ class Writer:
             self._patch(node, offset, memoryview(data)[:written], old_size_bytes)
             return True
 
-        self._change(node, act, record)
+        self._change(node, act, record, (offset, len(data)), through)
         return written
 
     def truncate(self, node: Node, size_bytes: int) -> None:
@@ -63,10 +72,15 @@ class Writer:
             self._fit_tail(node, old_size_bytes, node.size_bytes)
             return True
 
-        self._change(node, lambda descriptor: syscalls.fallocate(descriptor.fd, mode, offset, length), record)
+        changed = (offset, node.size_bytes if mode & ~_FALLOC_FL_KEEP_SIZE else 0)
+        self._change(
+            node, lambda descriptor: syscalls.fallocate(descriptor.fd, mode, offset, length), record, changed
+        )
 
-    def sync(self, node: Node, data_only: bool = False) -> None:
-        if isinstance(node, Directory):
+    def sync(self, node: Node, data_only: bool = False, through: Descriptor | None = None) -> None:
+        if through is not None:
+            descriptor = through
+        elif isinstance(node, Directory):
             descriptor = Descriptor(os.open(b".", os.O_RDONLY, dir_fd=self._opener.directory(node).fd))
         else:
             descriptor = self._source.descriptors.get(node, WRITE) or self._opener.reader(node)
@@ -86,17 +100,41 @@ class Writer:
         if cleared != mode and os.geteuid() == 0:
             self._change(node, lambda descriptor: os.fchmod(descriptor.fd, cleared), lambda _: False)
 
-    def _change(self, node: Node, act: Callable[[Descriptor], None], record: Callable[[int], bool]) -> None:
-        """`act` on the source, then `record` (given the old size) in the pools; it may decline with False."""
+    def check(self, node: Node) -> Descriptor:
+        """Open a file for writing and see that it is still the source's."""
+        with self._table.turn(node):
+            descriptor = self._opener.writer(node)
+            self._check(node, descriptor)
+            with self._table.lock:
+                node.flags |= WRITTEN
+            return descriptor
+
+    def _check(self, node: Node, descriptor: Descriptor) -> os.stat_result:
+        status = self._coherence.verify(node, descriptor)
+        if (node.flags & RETIRED or not status.st_nlink) and not node.flags & UNLINKED:
+            # Someone else replaced it, and the caller may have opened it since: the bytes would vanish.
+            with self._table.lock:
+                self._coherence.lose(node)
+            raise os_error(errno.ESTALE)
+        return status
+
+    def _change(
+        self,
+        node: Node,
+        act: Callable[[Descriptor], None],
+        record: Callable[[int], bool],
+        changed: tuple[int, int] = (0, 0),
+        through: Descriptor | None = None,
+    ) -> None:
+        """`act` on the source, then `record` (given the old size) in the pools; it may decline with False.
+
+        `changed` is the offset and length of what may differ afterwards, besides the file's end.
+        """
         table, coherence = self._table, self._coherence
         with table.turn(node):
-            descriptor = self._opener.writer(node)
-            before = coherence.verify(node, descriptor)
-            if (node.flags & RETIRED or not before.st_nlink) and not node.flags & UNLINKED:
-                # Someone else replaced it, and the caller may have opened it since: the bytes would vanish.
-                with table.lock:
-                    coherence.lose(node)
-                raise os_error(errno.ESTALE)
+            descriptor = through or self._opener.writer(node)
+            before = coherence.verify(node, descriptor) if through else self._check(node, descriptor)
+            old_attrs = node.attrs
             with table.lock:
                 node.version += 1
                 node.flags |= WRITTEN
@@ -112,8 +150,10 @@ class Writer:
                     if after is None:
                         node.expires = 0.0
                         table.drop_blocks(node)
+                        self._beneath.forget(node)
                     else:
                         node.attrs = attributes.pack(after, node.inode)
+                        self._beneath.note_change(node, old_attrs, *changed)
                         if not record(before.st_size) or after.st_mode != before.st_mode:
                             coherence.invalidate(node)
                     table.balance()

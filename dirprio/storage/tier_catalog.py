@@ -42,6 +42,7 @@ class Catalog:
         self.free = FreePages()
         self.queue: dict[Block, bytes] = {}  # admitted, not yet written
         self.queued_bytes = 0
+        self._by_path: dict[bytes, TierFile] = {}
         self._rules: set[Rule] = set()
         self._changed_files: set[bytes] = set()
         self._changed_blocks: dict[tuple[bytes, int], None] = {}  # the latest used last
@@ -61,7 +62,9 @@ class Catalog:
             if stamp is None:
                 self._changed_files.add(identity)
             else:
-                self.files[identity] = TierFile(self.cache.normal, identity, path, stamp)
+                self.files[identity] = self._by_path[path] = TierFile(
+                    self.cache.normal, identity, path, stamp
+                )
         taken: list[Span] = []
         for identity, block_index, location in blocks:
             try:
@@ -78,7 +81,9 @@ class Catalog:
         self.reassign(rule_for)
 
     def add_file(self, identity: bytes, path: bytes, stamp: Stamp) -> TierFile:
-        file = self.files[identity] = TierFile(self.cache.normal, identity, path, stamp)
+        if replaced := self._by_path.get(path):  # under a rule, its blocks might otherwise stay for good
+            self.drop_file(replaced)
+        file = self.files[identity] = self._by_path[path] = TierFile(self.cache.normal, identity, path, stamp)
         return file
 
     def below(self, directory_path: bytes) -> list[TierFile]:
@@ -88,7 +93,8 @@ class Catalog:
     def place(self, file: TierFile, path: bytes, rule: Rule | None) -> None:
         """Note where a file lies now, and under which rule."""
         if path != file.path:
-            file.path = path
+            self._unname(file)
+            file.path, self._by_path[path] = path, file
             self.note_file(file)
         if rule is not file.account.rule:
             if rule is not None:
@@ -185,7 +191,12 @@ class Catalog:
     def _unlist(self, file: TierFile) -> None:
         if self.files.get(file.identity) is file:
             del self.files[file.identity]
+            self._unname(file)
             self.note_file(file)
+
+    def _unname(self, file: TierFile) -> None:
+        if self._by_path.get(file.path) is file:
+            del self._by_path[file.path]
 
     def _release(self, block: Block) -> None:
         if block.data is None:

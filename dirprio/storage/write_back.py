@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from dirprio.errors import DirprioError
+from dirprio.sizes import format_size
 from dirprio.storage.dirty_file import DirtyFile, Ledger, Target
 from dirprio.storage.journal import Journal
 from dirprio.storage.stamp import Stamp
@@ -38,6 +39,7 @@ class Overlay(NamedTuple):
     """A file's dirty state at one moment. Take it before looking at what lies beneath."""
 
     end: int
+    size_bytes: int
     mtime_ns: int
     parts: list[tuple[int, bytes]]  # later ones cover earlier ones
 
@@ -59,24 +61,17 @@ class WriteBack:
         self._writer = threading.Thread(target=self._write_out_when_due, name="write-out", daemon=True)
         self._writer.start()
 
-    def try_write(self, key: Hashable, offset: int, data: bytes, mtime_ns: int) -> bool:
-        """Take a write to a file that is dirty already, if that needs no waiting."""
-        with self._lock:
-            file = self.files.get(key)
-            if file is None or self._ledger.cost_bytes >= self.limit_bytes:
-                return False
-            self._put(file, offset, data, mtime_ns)
-            return True
-
     def write(
         self, key: Hashable, offset: int, data: bytes, mtime_ns: int, open_target: Callable[[], Target]
-    ) -> None:
-        """Take a write, waiting at the limit. If nothing can be written out, that error is raised."""
+    ) -> bool:
+        """Take a write, waiting at the limit; False once closed. Raises if no room can be made."""
         spare: Target | None = None
         try:
             while True:
                 with self._lock:
                     self._wait_for_room(key)
+                    if self._closed:
+                        return False
                     file = self.files.get(key)
                     if file is None and spare is not None:
                         file = self.files[key] = DirtyFile(spare, self._ledger, self._journal)
@@ -84,18 +79,24 @@ class WriteBack:
                         if len(self.files) == 1:
                             self._work.notify()
                     if file is not None:
-                        return self._put(file, offset, data, mtime_ns)
+                        file.put(offset, data, mtime_ns, time.monotonic())
+                        if self._is_pressed():
+                            self._work.notify()
+                        return True
                 spare = open_target()
         finally:
             if spare is not None:
                 spare.release()
 
     def overlay(self, key: Hashable, offset: int = 0, length: int = 0) -> Overlay | None:
+        if key not in self.files:
+            return None
         with self._lock:
             file = self.files.get(key)
             if file is None or not file.size_bytes:
                 return None
-            return Overlay(file.end, file.mtime_ns, file.within(offset, offset + length) if length else [])
+            parts = file.within(offset, offset + length) if length else []
+            return Overlay(file.end, file.size_bytes, file.mtime_ns, parts)
 
     def fsync(self, key: Hashable) -> bool:
         """Make a file durable. False if it is not dirty, which leaves that to the caller."""
@@ -124,13 +125,12 @@ class WriteBack:
             yield
 
     @contextmanager
-    def settled_below(self, *paths: bytes) -> Iterator[None]:
-        """The same for every file below directories that are being renamed."""
-        prefixes = tuple(path + b"/" for path in paths)
+    def settled_below(self, path: bytes) -> Iterator[None]:
+        """The same for every file below a directory that is being renamed."""
         with self._unsettling(None):
             self._directories_moved = True
             for key, file in self._snapshot():
-                if (file.target.path() or b"").startswith(prefixes):
+                if (file.target.path() or b"").startswith(path + b"/"):
                     with self.settled(key):
                         pass
             yield
@@ -161,8 +161,11 @@ class WriteBack:
         """Make all that is dirty now durable in the source. Returns how many bytes were written."""
         before = self._ledger.written_bytes
         failures = []
+        report_at = 0.0
         for key, _ in self._snapshot():
-            progress(self.dirty_bytes)
+            if time.monotonic() >= report_at:
+                report_at = time.monotonic() + TICK_SECONDS
+                progress(self.dirty_bytes)
             with self._using(key) as file:
                 try:
                     if file is not None:
@@ -184,7 +187,7 @@ class WriteBack:
             self._work.notify()
         self._writer.join()
         with suppress(DirprioError):
-            self.flush()
+            self.flush(lambda dirty_bytes: log.info("writing out: %s to go", format_size(dirty_bytes)))
         stranded = [file for _, file in self._snapshot() if file.size_bytes]
         lost = [file for file in stranded if not self._rescue(file)]
         if lost:
@@ -216,11 +219,6 @@ class WriteBack:
             "journal_commits": journal.commits if journal else 0,
             "journal_faults": journal.faults if journal else 0,
         }
-
-    def _put(self, file: DirtyFile, offset: int, data: bytes, mtime_ns: int) -> None:
-        file.put(offset, data, mtime_ns, time.monotonic())
-        if self._is_pressed():
-            self._work.notify()
 
     def _is_pressed(self) -> bool:
         return 2 * self._ledger.cost_bytes >= self.limit_bytes or 2 * len(self.files) > self._max_files
@@ -284,7 +282,7 @@ class WriteBack:
 
     def _start_entry(self, key: Hashable, file: DirtyFile) -> bool:
         with self._lock:
-            if self._journal is None or key in self._unsettled or None in self._unsettled:
+            if self._journal is None or self._closed or key in self._unsettled or None in self._unsettled:
                 return False
         if self._directories_moved and file.synced is None:
             file.target.sync_ancestors()  # the entry's path must be true after power loss

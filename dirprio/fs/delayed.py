@@ -1,0 +1,220 @@
+"""The filesystem with --write-back: writes are delayed, and what could overtake them settles them first.
+
+Settling waits for write-out, which needs the node's turn, so it always comes before any turn is taken.
+"""
+
+import errno
+import functools
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+from dirprio.fs import attributes
+from dirprio.fs.activity import Cost
+from dirprio.fs.beneath import lasting_identity
+from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.fs.nodes import RETIRED, UNLINKED, Directory, Node
+from dirprio.fs.overlay import OverlayReader, overlaid_attributes
+from dirprio.fs.xattrs import ExtendedAttributes
+from dirprio.options import MountOptions
+from dirprio.storage import syscalls
+from dirprio.storage.descriptors import WRITE
+from dirprio.storage.stamp import CLOCK_TICK_NS, SECOND_NS, Stamp
+from dirprio.storage.write_back import WriteBack, dirty_limit_bytes
+
+if TYPE_CHECKING:
+    from dirprio.storage.cache_disk import CacheDisk
+
+_CLOCK_REALTIME_COARSE = 5  # the clock that the source stamps files with
+_ALWAYS_FITS_BYTES = (1 << 31) - 1  # the largest file that every filesystem can hold
+_CANNOT_SET_TIMES = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
+
+
+class DelayedFilesystem(Filesystem):
+    write_back: WriteBack
+
+    def __init__(self, options: MountOptions, size_bytes: int, disk: "CacheDisk | None" = None) -> None:
+        super().__init__(options, size_bytes, disk)
+        self.write_back = WriteBack(dirty_limit_bytes(size_bytes), disk.journal if disk else None)
+        self._contents = OverlayReader(self.reader, self.write_back)
+        self.xattrs = _SettlingAttributes(self)
+
+    def attributes(self, node: Node) -> bytes:
+        overlay = self.write_back.overlay(node)
+        return node.attrs if overlay is None else overlaid_attributes(node.attrs, overlay)
+
+    def allocate(self, node: Node, mode: int, offset: int, length: int) -> None:
+        with self.write_back.settled(node):
+            super().allocate(node, mode, offset, length)
+
+    def seek(self, node: Node, offset: int, whence: int) -> int:
+        """While a file is dirty it shows no holes, which is always a true answer."""
+        overlay = self.write_back.overlay(node)
+        if overlay is None:
+            return super().seek(node, offset, whence)
+        size_bytes = max(overlay.end, node.size_bytes)
+        if not 0 <= offset < size_bytes:
+            raise OSError(errno.ENXIO, os.strerror(errno.ENXIO))
+        return offset if whence == os.SEEK_DATA else size_bytes
+
+    def sync(self, node: Node, data_only: bool, pid: int) -> None:
+        if self.write_back.fsync(node):
+            self.activity.record("fsync", node, pid)
+        else:
+            super().sync(node, data_only, pid)
+
+    def change(self, node: Node, changes: Changes, pid: int) -> None:
+        with self.write_back.settled(node, cut_at=changes.size_bytes):
+            super().change(node, changes, pid)
+
+    def link(self, node: Node, directory: Directory, name: bytes) -> Node:
+        with self.write_back.settled(node):
+            return super().link(node, directory, name)
+
+    def close(self) -> None:
+        try:
+            self.write_back.close()
+        finally:
+            super().close()
+
+    def _write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
+        if data and self._can_delay(node, offset, len(data), append):
+            target = functools.partial(_Target, self, node)
+            if self.write_back.write(node, offset, bytes(data), _now_ns(node), target):
+                with self.table.lock:
+                    node.version += 2
+                return len(data)
+        with self.write_back.settled(node):
+            return super()._write(node, offset, data, append, cost)
+
+    def _can_delay(self, node: Node, offset: int, length: int, append: bool) -> bool:
+        """False for the writes whose outcome only the source can decide."""
+        if node.mode & (stat.S_ISUID | stat.S_ISGID) or (node.xattrs and _has_capabilities(node)):
+            return False
+        if (node.parent is None or node.flags & RETIRED) and not node.flags & UNLINKED:
+            return False  # someone else has replaced it
+        if append:
+            if node not in self.write_back.files:
+                self.writer.check(node)  # someone else may have appended
+            if node.link_count > 1 or offset != attributes.SIZE.unpack_from(self.attributes(node))[0]:
+                return False
+        if offset + length > max(_ALWAYS_FITS_BYTES, node.size_bytes):
+            descriptor = self.coherence.opener.writer(node)
+            try:
+                os.lseek(descriptor.fd, offset + length, os.SEEK_SET)
+            except (OSError, OverflowError):
+                return False
+        return True
+
+    def _moving(self, node: Node) -> AbstractContextManager[None]:
+        if isinstance(node, Directory):
+            return self.write_back.settled_below(node.path() or b"")
+        return self.write_back.settled(node)
+
+    def _losing_name(self, node: Node, directory: Directory) -> AbstractContextManager[None]:
+        if node.link_count > 1:
+            return self.write_back.settled(node)
+        return self.write_back.unlinking(node, lambda: self.writer.sync(directory))
+
+    @contextmanager
+    def _naming(self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory) -> Iterator[None]:
+        with ExitStack() as stack:
+            for node in moved:
+                stack.enter_context(self._moving(node))
+            if unnamed is not None:
+                stack.enter_context(self._losing_name(unnamed, directory))
+            stack.enter_context(super()._naming(moved, unnamed, directory))
+            yield
+
+
+class _SettlingAttributes(ExtendedAttributes):
+    def __init__(self, fs: DelayedFilesystem) -> None:
+        super().__init__(fs.source, fs.table, fs.coherence)
+        self._write_back = fs.write_back
+
+    def set(
+        self, node: Node, name: bytes, value: bytes | None, flags: int = 0, clear_set_gid: bool = False
+    ) -> None:
+        with self._write_back.settled(node):
+            super().set(node, name, value, flags, clear_set_gid)
+
+
+class _Target:
+    """A dirty node, held and open. Like any open file, it takes its writes with it if it is deleted."""
+
+    def __init__(self, fs: Filesystem, node: Node) -> None:
+        self.identity = lasting_identity(node)
+        self._fs = fs
+        self._node = node
+        self._descriptor = fs.writer.check(node)
+        self._gone = False  # a remote source has let another machine delete it
+        with fs.table.lock:
+            fs.table.hold(node)
+
+    def path(self) -> bytes | None:
+        with self._fs.table.lock:
+            return self._node.path()
+
+    def is_abandoned(self) -> bool:
+        node = self._node
+        return self._gone or (bool(node.flags & UNLINKED) and node.holds == 1 and not node.link_count)
+
+    def stamp(self) -> Stamp:
+        return Stamp.of(os.fstat(self._descriptor.fd))
+
+    def write(self, offset: int, data: bytes) -> None:
+        rest = memoryview(data)
+        with self._noting_loss():
+            while rest:
+                at = offset + len(data) - len(rest)
+                rest = rest[self._fs.writer.write(self._node, at, rest, through=self._descriptor) :]
+
+    def set_mtime(self, mtime_ns: int) -> None:
+        node, descriptor, coherence = self._node, self._descriptor, self._fs.coherence
+        with self._noting_loss(), self._fs.table.turn(node):
+            coherence.verify(node, descriptor)
+            try:
+                syscalls.set_times(descriptor.path, (0, syscalls.UTIME_OMIT), divmod(mtime_ns, SECOND_NS))
+            except OSError as error:
+                if error.errno not in _CANNOT_SET_TIMES and node.parent is not None:
+                    raise
+            coherence.adopt(node, descriptor)
+
+    def sync(self) -> None:
+        with self._noting_loss():
+            self._fs.writer.sync(self._node, through=self._descriptor)
+
+    def sync_ancestors(self) -> None:
+        directory = self._node.parent
+        while directory is not None:
+            self._fs.writer.sync(directory)
+            directory = directory.parent
+
+    def release(self) -> None:
+        # Closed here, it would look like someone else's writer while the mount has another open.
+        if not self._node.flags & (UNLINKED | RETIRED):
+            self._fs.source.descriptors.add(self._node, WRITE, self._descriptor)
+        del self._descriptor
+        self._fs.tree.release(self._node)
+
+    @contextmanager
+    def _noting_loss(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._gone = error.errno in (errno.ESTALE, errno.ENOENT) and self.path() is None
+            raise
+
+
+def _has_capabilities(node: Node) -> bool:
+    return any(name == b"security.capability" for name, _ in node.xattrs or ())
+
+
+def _now_ns(node: Node) -> int:
+    """The time for a write. It is not before the file's last change, which a finer clock may have stamped."""
+    now_ns = time.clock_gettime_ns(_CLOCK_REALTIME_COARSE)
+    changed_ns = attributes.unpack(node.attrs).ctime_ns
+    return changed_ns if now_ns < changed_ns < now_ns + CLOCK_TICK_NS else now_ns

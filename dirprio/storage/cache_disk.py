@@ -1,0 +1,68 @@
+"""A mount's use of its --disk-cache folder, from the recovery before it to the tidying after it."""
+
+import contextlib
+import logging
+import os
+
+from dirprio.errors import DirprioError
+from dirprio.options import MountOptions
+from dirprio.storage import pending
+from dirprio.storage.cache_folder import JOURNAL, CacheFolder
+from dirprio.storage.journal import Journal
+from dirprio.storage.journal_records import Origin
+from dirprio.storage.recovery import recover
+from dirprio.text import printable
+
+log = logging.getLogger(__name__)
+
+
+class CacheDisk:
+    def __init__(self, path: str, options: MountOptions) -> None:
+        self.folder = CacheFolder(path, outside=(options.source, options.mountpoint))
+        self.journal: Journal | None = None
+        self.warnings: list[str] = []
+        try:
+            if not options.read_only:
+                self._recover(options.source)
+            pending.refuse_if_pending(options.source)
+            if options.write_back and not options.read_only:
+                self._start_journal(options.source)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """A journal that still holds something stays, and so does its marker."""
+        if self.journal is not None:
+            if self.journal.is_empty:
+                with contextlib.suppress(OSError, DirprioError):
+                    pending.unmark(self.journal.origin, self.folder.path)
+                    self.folder.remove(JOURNAL)
+            self.journal.close()
+        self.folder.close()
+
+    def _recover(self, source: str) -> None:
+        report = recover(self.folder, only_source=source)
+        if report.files:
+            log.info("recovered %d bytes in %d files from the journal", report.size_bytes, report.files)
+        self.warnings = list(report.warnings(self.folder.path))
+        for line in self.warnings:
+            log.warning("%s", line)
+
+    def _start_journal(self, source: str) -> None:
+        origin = Origin(os.urandom(16), os.stat(source).st_ino, source)
+        try:
+            self.journal = Journal(self.folder, origin)
+        except OSError as error:
+            self.warnings.append(
+                f"cannot keep a journal in {self.folder.name}: {error.strerror}; fsync goes to the source"
+            )
+            log.warning("%s", self.warnings[-1])
+            return
+        try:
+            pending.mark(origin, self.folder.path)
+        except OSError as error:
+            raise DirprioError(
+                f"cannot write {printable(error.filename or 'to the state directory')}: {error.strerror}; "
+                "set XDG_STATE_HOME to a writable directory"
+            ) from None
