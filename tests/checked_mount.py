@@ -1,0 +1,93 @@
+"""A mount that also fails on leaked descriptors, and that cannot hang the test run."""
+
+import collections
+import contextlib
+import os
+import threading
+import time
+from pathlib import Path
+
+from contents import describe_tree
+from harness import Mount, eventually
+from modes import MODES
+
+LOW_DESCRIPTOR_LIMIT = ["sh", "-c", 'ulimit -n 1024; exec "$@"', "sh"]  # a prefix for the daemon
+HUNG_AFTER_SECONDS = 125  # just past pytest-timeout's limit
+
+
+def descriptors(pid):
+    """What a process has open, as a multiset of names."""
+    names = collections.Counter()
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        try:
+            names[os.readlink(link)] += 1
+        except FileNotFoundError:
+            continue
+        except OSError as error:  # a path too long to tell
+            names[f"({error.strerror})"] += 1
+    return names
+
+
+@contextlib.contextmanager
+def no_leaked_descriptors(mounted):
+    """In the end, once idle, the daemon holds no more than it held at first, but for its disk tier."""
+    before = descriptors(mounted.process.pid)
+    yield
+    tier = f"{mounted.log_path.parent}/tier/"
+    deadline = time.monotonic() + 15
+    while True:
+        added = descriptors(mounted.process.pid) - before
+        leaked = [
+            name for name in added.elements() if not name.startswith(tier) or name.endswith("(deleted)")
+        ]
+        if not leaked:
+            return
+        assert time.monotonic() < deadline, f"{len(leaked)} leaked descriptors: {leaked[:20]}"
+        time.sleep(0.05)
+
+
+@contextlib.contextmanager
+def killed_if_hung(mounted):
+    """No signal ends a call that a daemon has accepted and never answers; the daemon's death does."""
+    timer = threading.Timer(HUNG_AFTER_SECONDS, mounted.process.kill)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@contextlib.contextmanager
+def checked_mount(mode_name, scratch, *options, source=None, prefix=()):
+    """Mount in one of MODES, with all its folders and saved state in `scratch`."""
+    mode = MODES[mode_name]
+    source, path = source or scratch / "the source, really", scratch / "mount"
+    source.mkdir(exist_ok=True)
+    path.mkdir()
+    prefix = ["env", f"XDG_STATE_HOME={scratch / 'state'}", *prefix]
+    mounted = Mount(source, path, [*mode.options(scratch), *options], scratch / "daemon.log", prefix)
+    try:
+        with no_leaked_descriptors(mounted):
+            if mode.protected:
+                mounted.call("add", path="")
+            yield mounted
+    finally:
+        mounted.stop()
+
+
+def assert_mirrors_source(mounted, name=""):
+    """Once all is written out, a tree looks the same through the mount as in the source."""
+    mounted.call("flush")
+
+    def both():
+        return describe_tree(mounted.path / name), describe_tree(mounted.source / name)
+
+    try:
+        # The wait is for the fusepy driver, whose second name for a file is right only after a timeout.
+        eventually(lambda: (trees := both())[0] == trees[1], 2)
+    except AssertionError:
+        through_mount, in_source = both()
+        for path in sorted(through_mount.keys() | in_source.keys()):
+            seen, real = through_mount.get(path), in_source.get(path)
+            assert seen == real, f"{path!r} is {seen} in the mount and {real} in the source"

@@ -1,0 +1,132 @@
+"""On a source that other machines change, here sshfs over a pipe to a local folder, revalidation is the default."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import time
+
+import pytest
+
+import source_changes
+from contents import assert_holds, noise, opened, read_afresh
+from harness import detach, eventually
+from source_changes import shows
+
+SOON_SECONDS = 4
+SERVER_FOLDERS = "/usr/lib/openssh:/usr/libexec/openssh:/usr/lib/ssh"
+
+
+@contextlib.contextmanager
+def sshfs(folder, at):
+    """No network and no keys: sshfs talks to an SFTP server through two pipes. Its own caches are off."""
+    server_program = shutil.which("sftp-server", path=SERVER_FOLDERS)
+    assert server_program and shutil.which("sshfs"), "install sshfs and openssh-sftp-server"
+    at.mkdir(exist_ok=True)
+    options = "passive,dir_cache=no,attr_timeout=0,entry_timeout=0,direct_io"
+    with subprocess.Popen([server_program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        client = subprocess.Popen(
+            ["sshfs", "-f", "-o", options, f"localhost:{folder}", at],
+            stdin=server.stdout,
+            stdout=server.stdin,
+        )
+        try:
+            eventually(lambda: os.path.ismount(at), 30)
+            yield at
+        finally:
+            detach(at)
+            client.kill()
+            client.wait()
+            server.kill()
+
+
+@pytest.fixture
+def server(tmp_path):
+    (tmp_path / "server").mkdir()
+    return tmp_path / "server"
+
+
+@pytest.fixture
+def remotes(server, tmp_path):
+    """The server's folder as two machines see it."""
+    with sshfs(server, tmp_path / "first") as first, sshfs(server, tmp_path / "second") as second:
+        yield first, second
+
+
+def backdate(root):
+    """SFTP tells only whole seconds and no ctime, so a change must not fall in the second of the last one."""
+    for path in root.rglob("*"):
+        os.utime(path, (1000, 1000), follow_symlinks=False)
+
+
+# These keep both size and mtime, which is all that SFTP tells of a file.
+INVISIBLE = {"edit-keeping-size-and-mtime", "replace", "delete-and-create"}
+
+
+def test_changes_on_the_server_show_by_default(remotes, server, mount, driver):
+    changes = [name for name in source_changes.CHANGES if name not in INVISIBLE]
+    source_changes.prepare(server, changes)
+    backdate(server)
+    mounted = mount("--driver", driver, source=remotes[0])
+    mounted.call("add", path="")
+    watch = mounted.status()["watch"]
+    assert watch["fallback"] and watch["revalidate_seconds"] == 1
+    source_changes.cache_all(mounted.path, changes)
+    source_changes.apply_all(server, changes)
+    source_changes.assert_all_show(mounted.path, remotes[1], SOON_SECONDS, changes)
+
+
+def test_an_edit_within_the_second_of_the_last_one_shows(remotes, server, mount, driver):
+    mounted = mount("--driver", driver, source=remotes[0])
+    time.sleep(1.02 - time.time() % 1)
+    (server / "file").write_bytes(b"before")
+    assert (mounted.path / "file").read_bytes() == b"before"
+    (server / "file").write_bytes(b"edited")
+    eventually(lambda: (mounted.path / "file").read_bytes() == b"edited", SOON_SECONDS)
+
+
+def test_revalidating_an_unchanged_file_reads_none_of_it(remotes, server, mount, driver):
+    (server / "file").write_bytes(noise(200_000))
+    backdate(server)
+    mounted = mount("--driver", driver, "--revalidate", "0.05", source=remotes[0])
+    read_afresh(mounted.path / "file")
+    before = mounted.status()["source"]
+    time.sleep(0.2)
+    assert_holds(mounted.path / "file", noise(200_000))
+    after = mounted.status()["source"]
+    assert after["metadata_reads"] > before["metadata_reads"]
+    assert after["read_bytes"] == before["read_bytes"]
+
+
+def test_two_machines_share_one_tree(remotes, server, mount, driver):
+    first, second = (mount("--driver", driver, "--revalidate", "0.1", source=path).path for path in remotes)
+    for turn, (writer, reader) in enumerate([(first, second), (second, first)] * 2, 1):
+        data = noise(70_000 * turn, turn)
+        (writer / "draft").write_bytes(data)
+        (writer / "draft").rename(writer / "shared")
+        assert_holds(server / "shared", data)
+        eventually(lambda reader=reader, data=data: shows(reader / "shared", data), SOON_SECONDS)
+    # sshfs hides a replaced file for as long as the daemon has it open.
+    eventually(lambda: os.listdir(server) == os.listdir(first) == os.listdir(second) == ["shared"])
+
+
+def test_an_open_file_replaced_on_the_server_is_never_a_mixture(remotes, server, mount, driver):
+    (server / "file").write_bytes(b"o" * 4_000_000)
+    backdate(server)
+    mounted = mount("--driver", driver, "--revalidate", "0.1", "--size", "1M", source=remotes[0])
+    with opened(mounted.path / "file", os.O_RDONLY) as fd:
+        assert os.pread(fd, 1, 0) == b"o"
+        (server / "draft").write_bytes(b"N" * 4_000_000)
+        (server / "draft").rename(server / "file")
+        eventually(lambda: shows(mounted.path / "file", b"N" * 4_000_000), SOON_SECONDS)
+        source_changes.assert_old_or_stale(fd)
+
+
+def test_a_network_filesystem_beneath_a_local_source_is_revalidated_too(server, source, mount, driver):
+    (server / "file").write_bytes(b"before")
+    with sshfs(server, source / "remote"):
+        mounted = mount("--driver", driver)
+        assert (mounted.path / "remote/file").read_bytes() == b"before"
+        (server / "file").write_bytes(b"edited on the server")
+        eventually(lambda: shows(mounted.path / "remote/file", b"edited on the server"), SOON_SECONDS)
+        mounted.stop()
