@@ -1,5 +1,6 @@
 """The kernel's mount table, and which mount a path lies in. Nothing here touches a dirprio mount."""
 
+import functools
 import os
 import re
 from typing import NamedTuple
@@ -39,7 +40,8 @@ class MountEntry(NamedTuple):
         return next((int(option[len(prefix) :]) for option in self.options if option.startswith(prefix)), 0)
 
 
-def parse_mount_table(mountinfo: bytes) -> list[MountEntry]:
+@functools.lru_cache(maxsize=1)  # a command with many paths asks for each
+def parse_mount_table(mountinfo: bytes) -> tuple[MountEntry, ...]:
     entries = []
     for line in mountinfo.split(b"\n"):
         if line:
@@ -59,13 +61,13 @@ def parse_mount_table(mountinfo: bytes) -> list[MountEntry]:
                     all_options,
                 )
             )
-    return entries
+    return tuple(entries)
 
 
 def mount_table() -> list[MountEntry]:
     try:
         with open("/proc/self/mountinfo", "rb") as file:
-            return parse_mount_table(file.read())
+            return list(parse_mount_table(file.read()))
     except FileNotFoundError:
         raise DirprioError(
             "there is no /proc/self/mountinfo: dirprio needs Linux with /proc mounted"
@@ -119,8 +121,7 @@ def resolve_outside(path: str, table: list[MountEntry]) -> str:
     resolved, symlinks = "/", 0
     while pending:
         step = os.path.normpath(os.path.join(resolved, pending.pop()))
-        entry = holder(step, table)
-        if (entry and (entry.is_dirprio or entry.mountpoint == step)) or not os.path.islink(step):
+        if _needs_no_look(step, table) or not os.path.islink(step):
             resolved = step
             continue
         symlinks += 1
@@ -131,6 +132,14 @@ def resolve_outside(path: str, table: list[MountEntry]) -> str:
         if os.path.isabs(target):
             resolved = "/"
     return resolved
+
+
+def _needs_no_look(path: str, table: list[MountEntry]) -> bool:
+    """In a dirprio mount, or on the way to one, which has no links but may cross a source that hangs."""
+    entry = holder(path, table)
+    if entry and entry.is_dirprio:
+        return True
+    return any(each.is_dirprio and relative_to(each.mountpoint, path) is not None for each in table)
 
 
 def _unescape(field: bytes) -> str:

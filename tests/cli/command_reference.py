@@ -48,8 +48,10 @@ def _row(*cells):
 
 def _section(name, parser):
     actions = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
-    needed = [_spelling(a) for a in actions if a.required or not a.option_strings]
+    actions.sort(key=lambda action: bool(action.option_strings))
+    needed = [re.sub(r", --\S+", "", _spelling(a)) for a in actions if a.required or not a.option_strings]
     usage = " ".join(["dirprio", name, *(["[options]"] if len(needed) < len(actions) else []), *needed])
+    usage = parser.usage % {"prog": parser.prog} if parser.usage else usage
     parts = [f"## {name}", f"```text\n{usage}\n```", parser.description]
     if actions:
         rows = [_row(f"`{_spelling(a)}`", (a.help or "") % vars(a)) for a in actions]

@@ -42,6 +42,15 @@ def test_links_are_followed_as_realpath_does(tmp_path):
         mounts.resolve_outside(f"{tmp_path}/loop", [])
 
 
+def test_nothing_in_a_mount_or_above_it_is_looked_at(monkeypatch):
+    looked_at = []
+    monkeypatch.setattr(os.path, "islink", looked_at.append)
+    inside = TABLE[3].mountpoint + "/deep/file"
+    assert mounts.resolve_outside(inside, TABLE) == inside
+    assert mounts.resolve_outside("/a/other", TABLE) == "/a/other"
+    assert looked_at == ["/a/other"]
+
+
 def test_the_state_directory_is_private(state_home):
     assert state.state_directory() == state_home / "dirprio"
     assert state.state_directory().stat().st_mode & 0o777 == 0o700
