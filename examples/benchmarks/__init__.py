@@ -1,0 +1,1 @@
+"""Benchmarks of dirprio beside its peers. docs/benchmarks.md describes the method."""

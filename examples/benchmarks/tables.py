@@ -1,0 +1,79 @@
+"""Results as Markdown, for the terminal and for the marked places of the figures page."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dirprio.errors import DirprioError
+
+from .results import Result
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, or the whole number if it has more."""
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+
+
+def render(result: Result) -> str:
+    notes = "".join(f" {name}: {note}." for name, note in result["notes"].items())
+    runs = result["settings"]["runs"]
+    source = f"`{result['command']}`: median (least to most) of {runs} run{'s' * (runs > 1)}."
+    parts = [result["setup"] + notes, _figures(result), _verdicts(result), f"{source} {result['hardware']}."]
+    return "\n\n".join(filter(None, parts))
+
+
+def replace_marked(page: str, name: str, text: str) -> str:
+    """Put text between `<!-- results: NAME -->` and the next `<!-- end -->`."""
+    opening = f"<!-- results: {name} -->"
+    place = re.compile(re.escape(opening) + r"(?:(?!<!-- results:).)*?<!-- end -->", re.DOTALL)
+    page, count = place.subn(lambda _: f"{opening}\n{text}\n<!-- end -->", page)
+    if not count:
+        raise DirprioError(f"the page has no place for {name}: add the lines {opening} and <!-- end -->")
+    return page
+
+
+def _figures(result: Result) -> str:
+    def cell(spread: Mapping[str, float] | None) -> str:
+        if spread is None:
+            return ""
+        median, least, most = (number(spread[key]) for key in ("median", "min", "max"))
+        return median if least == most else f"{median} ({least} to {most})"
+
+    metrics = result["metrics"]
+    rows = [
+        [contestant, *(cell(spreads.get(metric)) for metric in metrics)]
+        for contestant, spreads in result["summary"].items()
+    ]
+    return _table(["", *metrics.values()], rows)
+
+
+def _verdicts(result: Result) -> str:
+    rows = [
+        [
+            target["label"],
+            _limit(target),
+            number(target["value"]),
+            {True: "met", False: "**missed**", None: ""}[target["met"]],
+            number(target["fusepy_value"]),
+        ]
+        for target in result["targets"]
+        if target["value"] is not None or target["fusepy_value"] is not None
+    ]
+    columns = 5 if any(row[4] for row in rows) else 4
+    heading = ["", "target", "measured", "", "with fusepy"]
+    return _table(heading[:columns], [row[:columns] for row in rows]) if rows else ""
+
+
+def _limit(target: Mapping[str, Any]) -> str:
+    least, most = target["at_least"], target["at_most"]
+    if least is None:
+        return "" if most is None else f"at most {most:g}"
+    return f"at least {least:g}" if most is None else f"{least:g} to {most:g}"
+
+
+def _table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(3, *map(len, column)) for column in zip(heading, *rows, strict=True)]
+    lines = [heading, ["-" * width for width in widths], *rows]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
