@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
     reads: Counter[str]  # for the chosen process, by directory
     read_bytes: Counter[str]
-    everyone: Traffic
+    by_process: Counter[str]  # bytes, for every process
 
 
 def advise(
@@ -195,7 +195,8 @@ class _Search:
             "source_reads": outcome.reads.total(),
             "source_read_bytes": outcome.read_bytes.total(),
             "source_read_seconds": self.cost(plan),
-            "all_source_read_bytes": outcome.everyone.bytes,
+            "all_source_read_bytes": outcome.by_process.total(),
+            "source_read_bytes_by_process": dict(outcome.by_process.most_common()),
         }
 
     def _price(self, reads: int, read_bytes: int) -> float:
@@ -228,8 +229,10 @@ class _Search:
         rules = tuple(Rule(os.fsencode(choice.path), choice.recursive) for choice in plan)
         simulator = Simulator(dataclasses.replace(self._design, rules=rules))
         fetches: dict[str, list[int]] = {}
+        outcome = Outcome(Counter(), Counter(), Counter())
 
         def note(cause: Event, size_bytes: int) -> None:
+            outcome.by_process[cause.process] += size_bytes
             if self._process is None or self._process == cause.process:
                 sums = fetches.get(cause.path) or fetches.setdefault(cause.path, [0, 0])
                 sums[0] += 1
@@ -238,7 +241,6 @@ class _Search:
         simulator.on_fetch = note
         for batch in self._batches():
             simulator.feed(batch)
-        outcome = Outcome(Counter(), Counter(), simulator.source.reads)
         for path, (reads, size_bytes) in fetches.items():
             outcome.reads[_directory_of(path)] += reads
             outcome.read_bytes[_directory_of(path)] += size_bytes

@@ -21,6 +21,7 @@ class Design:
     ways: int | None = None  # None: fully associative
     staging_bytes: int = 0
     disk_size_bytes: int = 0
+    charges_bookkeeping: bool = False  # as a mount does; for traces that were recorded on one
 
     def __post_init__(self) -> None:
         if not 0 < self.block_size_bytes <= MAX_BLOCK_BYTES:

@@ -1,16 +1,19 @@
 """A simulated disk tier: it keeps what is read from the source, and forgets what is written over."""
 
+from dirprio.analysis.design import Design
 from dirprio.analysis.mapping import TracedFile
 from dirprio.analysis.port import Port
 from dirprio.cache.pools import BlockCache, CachedFile
 
 
 class DiskTier:
-    def __init__(self, size_bytes: int, block_size_bytes: int) -> None:
+    def __init__(self, design: Design) -> None:
         self.port = Port()
         self.hits = self.misses = 0
-        self._block_size_bytes = block_size_bytes
-        self._cache = BlockCache(size_bytes)
+        self._block_size_bytes = design.block_size_bytes
+        self._cache = BlockCache(
+            design.disk_size_bytes, "lru" if design.policy == "optimal" else design.policy
+        )
         self._files: dict[TracedFile, CachedFile] = {}
 
     def read(self, file: TracedFile, index: int) -> bool:

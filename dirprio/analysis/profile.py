@@ -112,7 +112,8 @@ class _Order:
             self._sequential += 1
         elif run_bytes:
             self._runs.add(run_bytes)
-            self._seeks.add(abs(event.offset - end))
+            if event.offset or not event.path:  # a file that is read anew from its start has no seek
+                self._seeks.add(abs(event.offset - end))
             run_bytes = 0
         self._open_runs[event.file] = event.offset + length, run_bytes + length
 

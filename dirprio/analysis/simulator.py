@@ -21,7 +21,7 @@ from dirprio.analysis.mapping import Anywhere, InSets, TracedFile
 from dirprio.analysis.optimal import Future, Optimal
 from dirprio.analysis.port import Port
 from dirprio.cache.blocks import block_length, block_span, pieces, runs
-from dirprio.cache.pools import Block, BlockCache
+from dirprio.cache.pools import MOUNT_OVERHEAD, Block, BlockCache
 from dirprio.cache.replay import replay
 from dirprio.cache.rules import PriorityTable
 
@@ -43,9 +43,7 @@ class Simulator:
         self.design = design
         self.counts = Counts()
         self.source = Port()
-        self.disk = (
-            DiskTier(design.disk_size_bytes, design.block_size_bytes) if design.disk_size_bytes else None
-        )
+        self.disk = DiskTier(design) if design.disk_size_bytes else None
         self.matched_rules: set[bytes] = set()
         self.on_fetch: Callable[[Event, int], None] | None = None  # (the cause, the bytes) of a source read
         self._block_bytes = design.block_size_bytes
@@ -87,13 +85,14 @@ class Simulator:
         self.source.read_blocks(missed, self._block_bytes)
 
     def _new_cache(self, size_bytes: int) -> BlockCache:
+        overhead = MOUNT_OVERHEAD if self.design.charges_bookkeeping and not self.design.ways else None
         if (future := self._future) is None:
-            return BlockCache(size_bytes, self.design.policy, on_evict=self._eviction_handler())
+            return BlockCache(size_bytes, self.design.policy, overhead, self._eviction_handler())
 
         def next_read(block: Block) -> float:
             return future.next_read(block.data.key, block.index, self._position)
 
-        return BlockCache(size_bytes, lambda: Optimal(next_read), on_evict=self._eviction_handler())
+        return BlockCache(size_bytes, lambda: Optimal(next_read), overhead, self._eviction_handler())
 
     def _eviction_handler(self) -> Callable[[Block], None] | None:
         return None

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from dirprio.analysis.events import Batch
+from dirprio.analysis.events import MAX_REQUEST_BYTES, Batch, BlockNumbers, Event
 from dirprio.analysis.formats import arc, blkparse, blocks, fio, headed, msr, native, spc
 from dirprio.analysis.formats.reading import Reading, Sample, split_row
 from dirprio.analysis.lines import numbered, read_pages
@@ -18,6 +18,7 @@ from dirprio.errors import DirprioError
 from dirprio.options import DEFAULT_BLOCK_SIZE_BYTES
 
 SAMPLE_LINES = 100  # the format must show within this many lines that are not blank
+_SMALL_BLOCK_BYTES = 512
 
 # Each has `find_start(sample, reading) -> line number or None` and `read(pages, reading) -> batches`.
 _FORMATS = {
@@ -66,6 +67,8 @@ class Trace:
                 for first, lines in read_pages(file, self.encoding, self.note, lambda: not self.recording)
             )
             for batch in _FORMATS[self.format].read(pages, self._reading(block_size_bytes)):
+                if block_size_bytes < _SMALL_BLOCK_BYTES and not isinstance(batch, BlockNumbers):
+                    _check_spans(batch, block_size_bytes)
                 yield batch
                 if progress:
                     progress(file.tell() / size_bytes)
@@ -117,6 +120,15 @@ class Trace:
             raise DirprioError(f"{self.name}: {error}") from None
         except OSError as error:
             raise DirprioError(f"{self.name}: {error.strerror}") from None
+
+
+def _check_spans(events: list[Event], block_size_bytes: int) -> None:
+    """With tiny blocks, a request within the limit on bytes could still take hours."""
+    longest = max(event.length for event in events)
+    if longest // block_size_bytes > MAX_REQUEST_BYTES // _SMALL_BLOCK_BYTES:
+        raise DirprioError(
+            f"a request of {longest} bytes is over the limit of 2^21 blocks; use larger blocks"
+        )
 
 
 def _has_header(sample: Sample, start: int) -> bool:

@@ -16,7 +16,10 @@ from dirprio.text import shell_quote
 
 def run(args: argparse.Namespace) -> int:
     with reading(args, "Searching") as (trace, progress):
-        design = Design(args.size, args.block_size or trace.block_size_bytes, args.policy)
+        block_size_bytes = args.block_size or trace.block_size_bytes
+        design = Design(
+            args.size, block_size_bytes, args.policy, charges_bookkeeping=trace.recording is not None
+        )
         advice = advise(trace, design, args.process, args.device, progress)
     root = args.mount or (trace.recording.mountpoint if trace.recording else ".")
     for rule in advice["rules"]:
@@ -87,3 +90,13 @@ def _print(advice: dict[str, Any]) -> None:
         ],
         "<>>>",
     )
+    _print_losers(before, after)
+
+
+def _print_losers(before: dict[str, Any], after: dict[str, Any]) -> None:
+    """Name the busy processes that pay for the others' gain."""
+    for name, size_bytes in after["source_read_bytes_by_process"].items():
+        old_bytes = before["source_read_bytes_by_process"].get(name, 0)
+        if name and size_bytes > old_bytes * 1.1 and size_bytes * 100 > after["all_source_read_bytes"]:
+            change = f"{format_size(size_bytes)} instead of {format_size(old_bytes)}"
+            say(f"{name} would read {change}; if it matters most, use --for {shell_quote(name)}.")

@@ -62,6 +62,7 @@ def _designs(args: argparse.Namespace, trace: Trace) -> list[Design]:
             ways=args.ways,
             staging_bytes=args.staging or 0,
             disk_size_bytes=args.disk_size or 0,
+            charges_bookkeeping=trace.recording is not None,
         )
         for block_size_bytes, size_bytes, policy in itertools.product(
             args.block_size or [trace.block_size_bytes], args.size, args.policy

@@ -54,6 +54,15 @@ def test_the_chosen_process_decides(tmp_path):
     assert "its readers are a, b" in run("advise", trace, "--size", "1M", "--for", "c")[2]
 
 
+def test_a_process_that_would_lose_is_named(tmp_path):
+    large, small = ("big", "big/f", 512 * K), ("small", "small/f", 128 * K)
+    reads = ([large, ("scan", "scan/f", 1024 * K)] + [small] * 4) * 9
+    out = run("advise", recording(tmp_path / "trace", reads), "--size", "576K", "--for", "big")[1]
+    assert (
+        "small would read 2.8 MiB instead of 1.1 MiB" in out
+    )  # room for one of its two blocks: 5 misses, not 2
+
+
 def test_files_beside_a_large_subdirectory_get_a_direct_rule(tmp_path):
     reads = [("p", "top/index", 128 * K), *(("p", f"top/bulk/{number}", 64 * K) for number in range(9))]
     (rule,) = answer("advise", recording(tmp_path / "trace", reads * 5), "--size", "256K")["rules"]

@@ -18,7 +18,7 @@ def test_the_figures_of_a_small_trace(tmp_path):
     found = answer("analyze", save(tmp_path, "\n".join(rows)), "--block-size", "1K")
     assert (found["read_write_ratio"], found["duration_seconds"], found["rereference_share"]) == (3, 4, 0.25)
     assert found["run_bytes"]["histogram"] == [{"from": 1024, "count": 2}, {"from": 2048, "count": 1}]
-    assert (found["seek_bytes"]["mean"], found["file_changes"], found["sequential_share"]) == (2048, 2, 0.25)
+    assert (found["seek_bytes"], found["file_changes"], found["sequential_share"]) == (None, 2, 0.25)
     assert found["service_nanoseconds"]["mean"] == 4e6
     assert found["service_nanoseconds"]["median"] == pytest.approx(2e6, rel=0.06)
     assert found["working_set"]["bytes"] == 3072
@@ -29,6 +29,12 @@ def test_the_figures_of_a_small_trace(tmp_path):
         ("b", 0, 1024),
     ]
     assert [(each["name"], each["writes"]) for each in found["processes"]] == [("cat", 0), ("ed", 1)]
+
+
+def test_seeks_go_either_way(tmp_path):
+    found = answer("analyze", save(tmp_path, "5\n6\n11\n0\n"), "--block-size", "1K")
+    assert found["seek_bytes"]["histogram"] == [{"from": 4096, "count": 1}, {"from": 8192, "count": 1}]
+    assert found["seek_bytes"]["mean"] == (4 + 12) * 1024 / 2
 
 
 def test_stack_distances_match_a_plain_list():
@@ -62,7 +68,7 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     assert status == 0 and "\x1b" not in out + page
     assert "<script" not in page and "<i>" not in page and "&lt;script&gt;" in page
     addresses = re.findall(r'(?:src|href)="([^"]*)', page)
-    assert len(addresses) == 4 and all(each.startswith("data:image/svg+xml") for each in addresses)
+    assert len(addresses) == 3 and all(each.startswith("data:image/svg+xml") for each in addresses)
 
 
 def test_the_page_never_replaces_the_trace(tmp_path):

@@ -86,6 +86,11 @@ def test_case_1(tmp_path):
     assert "reaches no file" in run("simulate", trace, "--size", "4M", "--priority", "typo")[2]
 
 
+def test_a_recording_pays_for_bookkeeping_as_its_mount_would(tmp_path):
+    trace = recording(tmp_path / "trace", [("cat", str(number), 10) for number in range(10_000)] * 2)
+    assert [row["hits"] for row in simulate(trace, "--size 1M,4M")] == [0, 10_000]
+
+
 def test_a_read_is_clipped_and_each_run_of_misses_is_one_request():
     size = {"file_size_bytes": 13 * K}
     simulator, log = played(

@@ -145,6 +145,10 @@ def test_refusals_are_one_line(tmp_path, content, message):
     assert re.search(message, err), err
 
 
+def test_a_request_of_too_many_blocks_is_refused(tmp_path):
+    assert "2^21 blocks" in run("analyze", save(tmp_path, "0 2000000 0 0\n"), "--block-size", "1")[2]
+
+
 def test_what_is_passed_over_is_said(tmp_path):
     assert read(save(tmp_path, "My blocks\n1\n"))[2] == ["line 1 taken as a title"]
     legacy = save(tmp_path, SAMPLES["csv"].encode("cp1252"))

@@ -24,6 +24,8 @@ SAMPLES = {
     "CPU0 (8,0):\n"
     " Reads Queued:           1,        4KiB\t Writes Queued:           1,        4KiB\n"
     " Read depth:             1        \t Write depth:             0\n"
+    " PC Read Disp.:          1,        0KiB\t PC Write Disp.:          0,        0KiB\n"
+    "cat (4162)\n Allocation wait:        0        \t Allocation wait:         0\n"
     " IO unplugs:             0        \t Timer unplugs:           0\n\n"
     "Throughput (R/W): 6KiB/s / 2KiB/s\nEvents (8,0): 6 entries\nSkips: 0 forward (0 -   0.0%)\n",
     "fio": "fio version 3 iolog\n0 /data/a b add\n0 /data/a b open\n0 /data/a b read 4096 8192\n"

@@ -18,7 +18,8 @@ _LINE = re.compile(
 _QUEUED = re.compile(r"(?:(\d+)\s*\+\s*(\d+)\s*|\d+\s*(?:\([^)]*\)\s*)?)?(?:\[(.*)\])?\s*$")
 _SUMMARY = re.compile(
     r"\s*(cpu\d+ \(|total \("
-    r"|(pc )?(reads?|writes?) (queued|dispatches|requeued|completed|merges|depth|req|compl)"
+    r"|(pc )?(reads?|writes?) (queued|disp|req|compl|merges|depth)"
+    r"|(allocation|dispatch|completion) wait|[^,]{0,32} \(\d+(, \.\.\.)?\)\s*$"  # by process, with -s
     r"|io unplugs|throughput \(|events \(|skips:|input file )",
     re.IGNORECASE,
 )

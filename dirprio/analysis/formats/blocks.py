@@ -8,7 +8,7 @@ from dirprio.analysis.formats.fields import whole_number
 from dirprio.analysis.formats.reading import Reading, Sample, is_remark, start_of_data
 from dirprio.analysis.lines import BadLine, Page
 
-_LINE = re.compile(r'\s*"?(\d+|0x[0-9a-f]+)(\.0)?"?[\s,;]*$', re.IGNORECASE)
+_LINE = re.compile(r'\s*"?(\d+|0x[0-9a-f]+)(\.\d+)?(e[+-]?\d+)?"?[\s,;]*$', re.IGNORECASE)
 _MAX_NUMBER = (1 << 64) - 1
 
 
