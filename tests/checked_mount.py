@@ -76,17 +76,18 @@ def checked_mount(mode_name, scratch, *options, source=None, prefix=()):
         mounted.stop()
 
 
-def assert_mirrors_source(mounted, name=""):
+def assert_mirrors_source(mounted, name="", afresh=True):
     """Once all is written out, a tree looks the same through the mount as in the source."""
     mounted.call("flush")
 
     def both():
-        return describe_tree(mounted.path / name), describe_tree(mounted.source / name)
+        return describe_tree(mounted.path / name, afresh=afresh), describe_tree(mounted.source / name)
 
     try:
-        # The wait is for the fusepy driver, whose second name for a file is right only after a timeout.
+        # Changes made in the source, and on fusepy those made under another name, take a moment to show.
         eventually(lambda: (trees := both())[0] == trees[1], 2)
-    except AssertionError:
+    except (AssertionError, OSError):
+        time.sleep(1)
         through_mount, in_source = both()
         for path in sorted(through_mount.keys() | in_source.keys()):
             seen, real = through_mount.get(path), in_source.get(path)

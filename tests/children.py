@@ -54,6 +54,18 @@ class Child:
         return value
 
 
+def wait_for_all(children):
+    """Raise the first failure, but only once every child has ended."""
+    failures = []
+    for child in children:
+        try:
+            child.result()
+        except (AssertionError, OSError) as failure:
+            failures.append(failure)
+    if failures:
+        raise failures[0]
+
+
 def become(uid, gid, groups=()):
     os.setgroups(groups)
     os.setresgid(gid, gid, gid)

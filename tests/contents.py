@@ -45,7 +45,8 @@ def read_afresh(path):
 def assert_same_bytes(found, expected, label=""):
     """Like ==, with a short report: pytest takes minutes to show how megabytes differ."""
     if found != expected:
-        at = len(os.path.commonprefix([bytes(found), bytes(expected)]))
+        shorter = min(len(found), len(expected))
+        at = next((index for index in range(shorter) if found[index] != expected[index]), shorter)
         raise AssertionError(
             f"{label}: {len(found)} bytes found, {len(expected)} expected; "
             f"at {at}, {bytes(found[at : at + 12])} is not {bytes(expected[at : at + 12])}"
@@ -59,7 +60,7 @@ def assert_holds(path, expected):
     assert_same_bytes(read_afresh(path), expected, f"{path}, read afresh")
 
 
-def describe_tree(root, times=True):
+def describe_tree(root, times=True, afresh=True):
     """Everything that a program can learn about a tree, by relative path, at any depth."""
     found = {}
 
@@ -79,7 +80,8 @@ def describe_tree(root, times=True):
                         visit(child, fd, os.path.join(path, child))
             elif stat.S_ISREG(status.st_mode) and status.st_size <= LARGEST_HASHED_BYTES:
                 with opened(name, os.O_RDONLY, dir_fd=parent_fd) as fd:
-                    drop_pages(fd)
+                    if afresh:
+                        drop_pages(fd)
                     facts["digest"] = hashlib.sha1(read_all(fd)).hexdigest()
 
     visit(root, None, "")

@@ -96,7 +96,7 @@ PATHS = ("", "file", "file/leaf", "link", "inner", "inner/leaf", "new", "new/lea
 
 
 def look(folder):
-    """What a program sees of a populated folder. Unlike describe_tree, this leaves the kernel's pages in place."""
+    """What a program sees of a populated folder. Unlike describe_tree, this drops no cached pages."""
     seen = {}
     for name in PATHS:
         path = folder / name
@@ -130,7 +130,7 @@ def apply_all(source, changes=CHANGES):
 
 
 def assert_all_show(root, truth, seconds, changes=CHANGES):
-    """Each folder soon looks as it does in `truth`. Only a look that began after the deadline counts as late."""
+    """Each folder soon looks as it does in `truth`. Only a look begun after the deadline is late."""
     deadline, stale = time.monotonic() + seconds, dict.fromkeys(changes)
     while stale:
         is_late = time.monotonic() > deadline
@@ -155,7 +155,7 @@ def assert_old_or_stale(fd):
 
 
 def shows(path, data):
-    """Whether a file has these bytes yet. Until its replacement is noticed, a fresh open may get the old one."""
+    """Whether a file has these bytes yet. Until a replacement is noticed, an open may get the old one."""
     try:
         return path.read_bytes() == data
     except OSError as error:

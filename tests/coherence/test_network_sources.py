@@ -1,4 +1,4 @@
-"""On a source that other machines change, here sshfs over a pipe to a local folder, revalidation is the default."""
+"""A source that other machines change, here sshfs on a local folder, is revalidated by default."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ import time
 import pytest
 
 import source_changes
-from contents import assert_holds, noise, opened, read_afresh
+from contents import assert_holds, assert_same_bytes, drop_pages, noise, opened, read_afresh, read_all
 from harness import detach, eventually
 from source_changes import shows
 
@@ -120,6 +120,20 @@ def test_an_open_file_replaced_on_the_server_is_never_a_mixture(remotes, server,
         (server / "draft").rename(server / "file")
         eventually(lambda: shows(mounted.path / "file", b"N" * 4_000_000), SOON_SECONDS)
         source_changes.assert_old_or_stale(fd)
+
+
+def test_a_tree_is_copied_in_and_removed_while_a_file_of_it_is_open(remotes, server, mount, driver, tmp_path):
+    source_changes.prepare(tmp_path / "original")
+    copy = mount("--driver", driver, source=remotes[0]).path / "copy"
+    subprocess.run(["cp", "-R", tmp_path / "original", copy], check=True)
+    for tree in (copy, server / "copy"):
+        subprocess.run(["diff", "-r", "--no-dereference", tmp_path / "original", tree], check=True)
+    with opened(copy / "edit/file", os.O_RDONLY) as fd:
+        (copy / "edit/file").unlink()
+        drop_pages(fd)
+        assert_same_bytes(read_all(fd), noise(source_changes.SIZE_BYTES))
+    subprocess.run(["rm", "-r", copy], check=True)
+    assert os.listdir(server) == []
 
 
 def test_a_network_filesystem_beneath_a_local_source_is_revalidated_too(server, source, mount, driver):

@@ -4,23 +4,21 @@ import itertools
 import mmap
 import os
 import random
-import struct
 
 import pytest
 
 from checked_mount import assert_mirrors_source, checked_mount, killed_if_hung
-from children import Child
+from children import Child, wait_for_all
 from contents import assert_holds, drop_pages, noise, opened
 from harness import KIB
 from modes import CHOSEN
 
 WRITERS, SLOTS, WRITES, REPLACEMENTS = 2, 64, 500, 60
 SLOT_BYTES = 6000  # so that slots of different writers share pages and blocks
-WORDS = SLOT_BYTES // 8
 
 
 def slot_bytes(slot, version):
-    return struct.pack("<II", slot, version) * WORDS
+    return bytes([slot, version]) * (SLOT_BYTES // 2)
 
 
 class Workload:
@@ -44,16 +42,16 @@ class Workload:
     def write_slots(self, writer):
         chance = random.Random(writer)
         with opened(self.shared) as fd:
-            for version in range(1, WRITES):
+            for count in range(WRITES):
                 slot = chance.randrange(writer, SLOTS, WRITERS)
-                self.begun[slot] = version
+                version = self.begun[slot] = self.done[slot] + 1
                 assert os.pwrite(fd, slot_bytes(slot, version), slot * SLOT_BYTES) == SLOT_BYTES
                 self.done[slot] = version
-                if version % 100 == 0:
+                if count % 100 == 0:
                     os.fsync(fd)
 
     def read_slots(self, reader):
-        """A read that overlaps a write may hold parts of both, but nothing older than the last finished one."""
+        """A read that overlaps a write may hold parts of both, but nothing older than a finished one."""
         chance = random.Random(-reader)
         with opened(self.shared, os.O_RDONLY) as fd:
             for _ in self.rounds():
@@ -64,10 +62,8 @@ class Workload:
                 data = os.pread(fd, SLOT_BYTES, slot * SLOT_BYTES)
                 newest = self.begun[slot]
                 assert len(data) == SLOT_BYTES
-                if oldest == newest:
-                    assert set(struct.iter_unpack("<II", data)) == {(slot, oldest)}
-                else:
-                    assert {found for found, _ in struct.iter_unpack("<II", data)} == {slot}
+                assert set(data[0::2]) == {slot}
+                assert oldest <= min(data[1::2]) <= max(data[1::2]) <= newest
 
     def replace_with(self, version):
         (self.root / "draft").write_bytes(b"%08d" % version + noise(50 * KIB + version, version))
@@ -100,22 +96,12 @@ class Workload:
             *(lambda writer=writer: self.write_slots(writer) for writer in range(WRITERS)),
         ]
         watchers, workers = list(map(Child, watchers)), list(map(Child, workers))
-        failures = failures_of(workers)
-        self.stopping[0] = 1
-        failures += failures_of(watchers)
-        if failures:
-            raise ExceptionGroup("readers or writers failed", failures)
-        assert_holds(self.shared, self.expected())
-
-
-def failures_of(children):
-    failures = []
-    for child in children:
         try:
-            child.result()
-        except (AssertionError, OSError) as failure:
-            failures.append(failure)
-    return failures
+            wait_for_all(workers)
+        finally:
+            self.stopping[0] = 1
+            wait_for_all(watchers)
+        assert_holds(self.shared, self.expected())
 
 
 @pytest.mark.parametrize("mode", CHOSEN)

@@ -1,7 +1,7 @@
 """Runs a module with booby-trapped system calls: `python sabotaged_daemon.py TRAPS PYTHON -m MODULE ...`.
 
-While the folder TRAPS holds a file named after one of CALLS, that function of `os` raises an exception that no
-filesystem code expects.
+While the folder TRAPS holds a file named after one of CALLS, that function of `os` raises an exception that
+no filesystem code expects.
 """
 
 import os

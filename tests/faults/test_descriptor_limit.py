@@ -1,4 +1,4 @@
-"""Under `ulimit -n 1024` the daemon serves more files than that. The scan of 100,000 is in test_large_trees."""
+"""Under `ulimit -n 1024` the daemon serves more files than that. See also test_large_trees."""
 
 import contextlib
 import os

@@ -9,24 +9,33 @@ from contents import assert_same_bytes, drop_pages, noise, opened, read_afresh, 
 from harness import KIB, eventually
 
 ANSWER_SECONDS = 20  # an answer that needs the source never comes, so this only bounds a failure
+COLD_FILES = 100  # more than the daemon has threads
 HOT = noise(200 * KIB)
 
 
 @pytest.fixture
 def threads():
-    with ThreadPoolExecutor(64) as pool:
+    with ThreadPoolExecutor(COLD_FILES + 10) as pool:
         yield pool
 
 
 @pytest.fixture
-def mounted(flaky, mount, driver):
-    """Reads reach the pools, and what is cached does not expire."""
+def kernel_cache():
+    """Off, so that every read reaches the daemon."""
+    return "off"
+
+
+@pytest.fixture
+def mounted(flaky, mount, driver, kernel_cache):
+    """What is cached does not expire."""
     for folder in ("hot", "cold"):
         (flaky.backing / folder).mkdir()
     (flaky.backing / "hot/file").write_bytes(HOT)
-    for index in range(40):
+    for index in range(COLD_FILES):
         (flaky.backing / f"cold/{index}").write_bytes(noise(1000, index))
-    mounted = mount("--driver", driver, "--kernel-cache", "off", "--revalidate", "3600", source=flaky.path)
+    mounted = mount(
+        "--driver", driver, "--kernel-cache", kernel_cache, "--revalidate", "3600", source=flaky.path
+    )
     mounted.call("add", path="hot")
     read_hot(mounted)
     return mounted
@@ -46,14 +55,14 @@ def assert_answers(mounted, threads):
     assert threads.submit(mounted.call, "list").result(ANSWER_SECONDS)[0]["resident_bytes"] >= len(HOT)
 
 
-@pytest.mark.parametrize("operation", ["read", "all"])
+@pytest.mark.parametrize(("operation", "kernel_cache"), [("read", "on"), ("read", "off"), ("all", "off")])
 def test_hits_answer_while_many_readers_hang(flaky, mounted, threads, operation):
     with flaky.misbehaving(operation, "hang"):
-        readers = [threads.submit(read_afresh, mounted.path / f"cold/{index}") for index in range(40)]
-        eventually(flaky.count_waiting)
+        readers = [threads.submit(read_afresh, mounted.path / f"cold/{index}") for index in range(COLD_FILES)]
+        eventually(lambda: flaky.count_waiting() and all(reader.running() for reader in readers))
         assert_answers(mounted, threads)
         assert not any(reader.done() for reader in readers)
-    assert [reader.result() for reader in readers] == [noise(1000, index) for index in range(40)]
+    assert [reader.result() for reader in readers] == [noise(1000, index) for index in range(COLD_FILES)]
 
 
 def sync(path):

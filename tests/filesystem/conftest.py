@@ -1,7 +1,8 @@
 """A check takes only `directory`: an empty one, on the plain filesystem or in a mount of each mode.
 
 Tests of one mode share a mount, whose cache is smaller than many of their files. After each test the
-mount must mirror its source and have logged no error; in the end it must hold no stray descriptor and exit well.
+mount must mirror its source and have logged no error; in the end it must hold no stray descriptor
+and exit with status 0.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""Neither the control socket, the disk tier nor a swapped directory gives a way round the source's permissions."""
+"""Neither the socket, the caches nor a swapped directory gives a way round the source's permissions."""
 
 import contextlib
 import errno

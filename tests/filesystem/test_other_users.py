@@ -232,10 +232,8 @@ CHANGES = {
 
 
 def write_directly(name):
-    subprocess.run(["dd", "status=none", "if=/dev/zero", f"of={name}", *DIRECT_BLOCK], check=True)
-
-
-DIRECT_BLOCK = ["bs=4096", "count=1", "oflag=direct", "conv=notrunc"]
+    block = ["bs=4096", "count=1", "oflag=direct", "conv=notrunc"]
+    subprocess.run(["dd", "status=none", "if=/dev/zero", f"of={name}", *block], check=True)
 
 
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)

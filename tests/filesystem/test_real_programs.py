@@ -41,7 +41,8 @@ def project(tmp_path_factory):
     (root / "include/base.h").write_text("#define BASE 10\n")
     (root / "Makefile").write_text(MAKEFILE)
     (root / "main.c").write_text(
-        'int printf(const char *, ...), one(void), two(void);\nint main(void) { printf("%d", one() + two()); }\n'
+        "int printf(const char *, ...), one(void), two(void);\n"
+        'int main(void) { printf("%d", one() + two()); }\n'
     )
     for value, name in enumerate(["one", "two"], 1):
         (root / f"{name}.c").write_text(f'#include "base.h"\nint {name}(void) {{ return BASE + {value}; }}\n')
