@@ -1,0 +1,80 @@
+"""Several processes make, move and remove the same few names at once, in the mount and in its source."""
+
+import errno
+import os
+import random
+import time
+from functools import partial
+
+import pytest
+
+from checked_mount import assert_mirrors_source, checked_mount, killed_if_hung
+from children import Child, wait_for_all
+from contents import opened
+from modes import CHOSEN, MODES, MOUNTED
+
+STEPS = int(os.environ.get("DIRPRIO_TEST_STEPS", 1000))
+SEED = int(os.environ.get("DIRPRIO_TEST_SEED", 1))
+LOST_A_RACE = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ENOTDIR, errno.EISDIR, errno.EINVAL}
+
+
+def write(path, chance):
+    with opened(path, os.O_WRONLY | os.O_CREAT) as fd:
+        os.pwrite(fd, chance.randbytes(chance.choice([10, 5000])), chance.choice([0, 3000]))
+
+
+def stir(root, seed, tolerated, pause_seconds):
+    """Directories are named in capitals, at up to two levels, and files in lower case."""
+    chance = random.Random(SEED * 100 + seed)
+
+    def folder(least=0):
+        return root.joinpath(*chance.choices("AB", k=chance.randint(least, 2)))
+
+    def file():
+        return folder() / chance.choice("abc")
+
+    actions = [
+        lambda: write(file(), chance),
+        lambda: write(file(), chance),
+        lambda: file().read_bytes(),
+        lambda: file().stat(),
+        lambda: os.truncate(file(), chance.choice([0, 4000])),
+        lambda: file().chmod(chance.choice([0o600, 0o644])),
+        lambda: file().rename(file()),
+        lambda: os.link(file(), file()),
+        lambda: file().unlink(),
+        lambda: os.listdir(folder()),
+        lambda: folder(1).mkdir(),
+        lambda: folder(1).rmdir(),
+        lambda: folder(1).rename(folder(1)),
+    ]
+    for _ in range(STEPS):
+        time.sleep(pause_seconds)  # or the process in the source would be done before the others had begun
+        try:
+            chance.choice(actions)()
+        except OSError as error:
+            if error.errno not in tolerated:
+                raise
+
+
+def race(roots, tolerated, pause_seconds=0):
+    wait_for_all(
+        [Child(partial(stir, root, seed, tolerated, pause_seconds)) for seed, root in enumerate(roots)]
+    )
+
+
+@pytest.mark.parametrize("mode", CHOSEN)
+def test_racing_within_the_mount_gives_only_the_errors_of_a_lost_race(tmp_path, mode):
+    if mode == "plain":
+        race([tmp_path] * 4, LOST_A_RACE)
+        return
+    with checked_mount(mode, tmp_path, "--size", "64K") as mounted, killed_if_hung(mounted):
+        race([mounted.path] * 4, LOST_A_RACE)
+        assert_mirrors_source(mounted, afresh=False)
+
+
+@pytest.mark.parametrize("mode", [name for name in MOUNTED if not MODES[name].write_back])
+def test_after_racing_with_the_source_the_mount_agrees_with_it(tmp_path, mode):
+    with checked_mount(mode, tmp_path) as mounted, killed_if_hung(mounted):
+        race([mounted.path, mounted.path, mounted.source], LOST_A_RACE | {errno.ESTALE}, pause_seconds=0.0002)
+        assert_mirrors_source(mounted, afresh=False)
