@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from trees import UNCACHED, fill, pools
 
 from harness import KIB, MIB, dirprio, eventually
+from trees import UNCACHED, fill, pools
 
 
 def sparse(path, size):

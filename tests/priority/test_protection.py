@@ -5,9 +5,9 @@ import subprocess
 
 import psutil
 import pytest
-from trees import UNCACHED, fill, pools, read_bytes_for, read_tree
 
 from harness import KIB, MIB, dirprio
+from trees import UNCACHED, fill, pools, read_bytes_for, read_tree
 
 
 @pytest.mark.parametrize(("protect", "expected_mib"), [(False, 60), (True, 33)])

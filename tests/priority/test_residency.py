@@ -1,8 +1,7 @@
 """warm, evict and resident."""
 
-from trees import UNCACHED, fill, pools, read_bytes_for, rules
-
 from harness import KIB, MIB, dirprio, eventually
+from trees import UNCACHED, fill, pools, read_bytes_for, rules
 
 BLOCK = 64 * KIB
 

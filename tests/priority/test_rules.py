@@ -5,11 +5,11 @@ import os
 import shutil
 
 import pytest
-from trees import UNCACHED, fill, pools, read_bytes_for, rules
 
 from dirprio import DirprioError
 from dirprio.storage.saved_rules import SavedRules
 from harness import KIB, MIB, dirprio, eventually
+from trees import UNCACHED, fill, pools, read_bytes_for, rules
 
 BLOCK = 64 * KIB
 

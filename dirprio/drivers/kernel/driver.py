@@ -6,12 +6,12 @@ import os
 from collections.abc import Callable
 
 from dirprio.drivers import mounting
-from dirprio.drivers.kernel import protocol as fuse
-from dirprio.drivers.kernel.channel import Channel
+from dirprio.drivers import protocol as fuse
+from dirprio.drivers.channel import Channel
 from dirprio.drivers.kernel.notices import Notices
-from dirprio.drivers.kernel.protocol import Feature
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.updates import Updates
+from dirprio.drivers.protocol import Feature
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import dirprio_mount_at

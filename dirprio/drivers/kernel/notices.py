@@ -13,7 +13,7 @@ import threading
 import time
 from collections import OrderedDict
 
-from dirprio.drivers.kernel import protocol
+from dirprio.drivers import protocol
 from dirprio.fs.coherence import Listener
 from dirprio.fs.nodes import Directory, Node
 

@@ -3,10 +3,10 @@
 import errno
 import time
 
-from dirprio.drivers.kernel import protocol as fuse
-from dirprio.drivers.kernel.channel import Handler, Request
+from dirprio.drivers import protocol as fuse
+from dirprio.drivers.channel import Handler, Request
 from dirprio.drivers.kernel.notices import Notices
-from dirprio.drivers.kernel.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply
+from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.listing import DOT_DOT_COOKIE
 from dirprio.fs.nodes import FOREVER, Directory, Node

@@ -2,10 +2,10 @@
 
 import os
 
-from dirprio.drivers.kernel import protocol as fuse
-from dirprio.drivers.kernel.channel import Handler, Request
-from dirprio.drivers.kernel.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply
+from dirprio.drivers import protocol as fuse
+from dirprio.drivers.channel import Handler, Request
 from dirprio.drivers.kernel.queries import Queries, name_at
+from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.storage.syscalls import UTIME_NOW, UTIME_OMIT, Timespec

@@ -24,7 +24,7 @@ def require(xattrs: ExtendedAttributes, node: Node, caller: Caller, wanted: int)
         return
     entries = list(_ENTRY.iter_unpack(acl[4:]))
     mask = next((rights for tag, rights, _ in entries if tag == _MASK), 7)
-    groups = _groups(caller)
+    groups = groups_of(caller)
     matches = (
         [rights & mask for tag, rights, who in entries if tag == _USER and who == caller.uid]
         or [
@@ -45,7 +45,7 @@ def require_search(xattrs: ExtendedAttributes, directory: Directory | None, call
         directory = directory.parent
 
 
-def _groups(caller: Caller) -> set[int]:
+def groups_of(caller: Caller) -> set[int]:
     try:
         with open(f"/proc/{caller.pid}/status", "rb") as status:
             line = next(line for line in status if line.startswith(b"Groups:"))

@@ -1,19 +1,17 @@
 """Mounting through fusepy.
 
-fusepy loads libfuse, declares its structures and runs its loop. Its layer of convenience is left out: that
-decodes names, drops "now" and "leave alone" from times, and answers an unexpected exception with EINVAL.
+fusepy loads libfuse, declares its structures and registers our callbacks. Its convenience layer is left
+out: that decodes names, drops "now" and "leave alone" from times, and answers an exception with EINVAL.
 """
 
 import ctypes
-import functools
 import os
-import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
 from dirprio.drivers import mounting
 from dirprio.drivers.driver import errno_of
+from dirprio.drivers.libfuse.loop import Loop
 from dirprio.drivers.libfuse.operations import Operations
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
@@ -60,12 +58,9 @@ def _caller() -> Caller:
 
 
 class _Session(fuse.FUSE):  # type: ignore[misc]
-    """Runs until the mount ends. What `Operations` lacks (flush, access, lock) stays unregistered."""
+    """What `Operations` lacks (flush, access, lock) stays unregistered."""
 
-    def __init__(
-        self, operations: Operations, mountpoint: str, ready: threading.Event, options: list[str]
-    ) -> None:
-        self._ready = ready
+    def __init__(self, operations: Operations, mountpoint: str, options: list[str]) -> None:
         self._options = options
         table: dict[str, Any] = {
             "use_ns": True,
@@ -94,7 +89,6 @@ class _Session(fuse.FUSE):  # type: ignore[misc]
 
     def init(self, connection: int) -> None:
         ctypes.cast(connection, ctypes.POINTER(ctypes.c_uint))[_CONNECTION_WANT] |= _CAP_DONT_MASK
-        self._ready.set()
 
 
 class FusepyDriver:
@@ -107,36 +101,23 @@ class FusepyDriver:
     def mount(self, on_end: Callable[[], None]) -> None:
         if os.geteuid() == 0:
             os.close(mounting.open_device())  # for a better message than libfuse's
-        ready, failed = threading.Event(), threading.Event()
-        operations = Operations(self._fs, self._options, _caller)
-        session = functools.partial(
-            _Session, operations, self._options.mountpoint, ready, self._mount_options()
-        )
-
-        def run() -> None:
-            try:
-                session()
-            except RuntimeError:
-                failed.set()
-            finally:
-                ready.set()
-                on_end()
-
+        loop = Loop(fuse._libfuse, on_end)
+        fuse._libfuse.fuse_main_real = loop.main
+        operations = Operations(self._fs, self._options, _caller, loop.is_renaming)
         with open(os.memfd_create("complaints"), "rb") as complaints:
             standard_error = os.dup(2)
             os.dup2(complaints.fileno(), 2)  # libfuse and fusermount say only there why they fail
             try:
-                threading.Thread(target=run, name="libfuse", daemon=True).start()
-                ready.wait()
+                _Session(operations, self._options.mountpoint, self._mount_options())
+            except RuntimeError:
+                complaints.seek(0)
+                reason = os.fsdecode(complaints.read()).strip().rpartition("\n")[2]
+                raise DirprioError(
+                    f"cannot mount on {self._options.mountpoint}: {reason}; run `dirprio doctor`"
+                ) from None
             finally:
                 os.dup2(standard_error, 2)
                 os.close(standard_error)
-            complaints.seek(0)
-            said = os.fsdecode(complaints.read())
-        if failed.is_set():
-            reason = said.strip().rpartition("\n")[2]
-            raise DirprioError(f"cannot mount on {self._options.mountpoint}: {reason}; run `dirprio doctor`")
-        sys.stderr.write(said)
 
     def await_notices(self) -> None:
         """There are none: the kernel's pages go at the next open."""

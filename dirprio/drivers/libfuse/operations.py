@@ -4,10 +4,10 @@ import ctypes
 import errno
 import os
 import stat
-import threading
 from collections.abc import Callable
 from typing import Any
 
+from dirprio.drivers.libfuse.acl import groups_of
 from dirprio.drivers.libfuse.paths import HIDDEN_NAME, Paths
 from dirprio.drivers.libfuse.views import Views, state_of
 from dirprio.fs import attributes
@@ -16,7 +16,7 @@ from dirprio.fs.namespace import Caller
 from dirprio.fs.nodes import UNLINKED, Node
 from dirprio.fs.opener import os_error
 from dirprio.fs.tree import as_directory
-from dirprio.fs.xattrs import ACLS
+from dirprio.fs.xattrs import ACCESS_ACL, ACLS
 from dirprio.options import MountOptions
 from dirprio.storage.syscalls import UTIME_NOW
 
@@ -25,13 +25,19 @@ Pointer = Any  # a ctypes pointer; fusepy has no type information
 _NO_ID = 0xFFFFFFFF
 _OPENED_TO_RUN = 0x20  # the kernel's FMODE_EXEC
 _RIGHTS = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK, os.O_RDWR: os.R_OK | os.W_OK}
-_COPY_BYTES = 1 << 20
 
 
 class Operations:
     """Public methods are named as in `struct fuse_operations`. One that returns None has succeeded."""
 
-    def __init__(self, filesystem: Filesystem, options: MountOptions, caller: Callable[[], Caller]) -> None:
+    def __init__(
+        self,
+        filesystem: Filesystem,
+        options: MountOptions,
+        caller: Callable[[], Caller],
+        is_renaming: Callable[[], bool],
+    ) -> None:
+        self._is_renaming = is_renaming
         self._fs = filesystem
         self._tree = filesystem.tree
         self._caller = caller
@@ -39,7 +45,6 @@ class Operations:
         self._paths = Paths(filesystem, caller, options.allow_other)
         self._views = Views()
         self._reopening: set[int] = set()  # callers who were sent back to fetch the size
-        self._just_hidden: dict[int, tuple[bytes, bytes]] = {}  # by thread: the old path and the hidden one
 
     def getattr(self, path: bytes, status: Pointer) -> None:
         node = self._paths.hold(path)
@@ -87,19 +92,13 @@ class Operations:
             self._fs.remove(*place, True, self._caller().pid)
 
     def rename(self, old: bytes, new: bytes) -> None:
-        hidden_before = self._just_hidden.pop(threading.get_ident(), None)
         with self._paths.at(old) as node:
             if HIDDEN_NAME.fullmatch(new.rpartition(b"/")[2]) and self._is_open(node):
-                return self._hide(old, new)
-            try:
+                self._hide(old, new)
+            else:
                 with self._paths.place(old) as old_place, self._paths.place(new) as new_place:
                     self._fs.rename(old_place, new_place, 0, self._caller().pid)
-            except OSError:
-                if hidden_before is not None and hidden_before[0] == new:
-                    self._restore(*hidden_before)
-                raise
             self._views.move(old, new, stat.S_ISDIR(node.mode))
-        return None
 
     def chmod(self, path: bytes, mode: int) -> None:
         self._change(path, Changes(mode=mode))
@@ -251,38 +250,25 @@ class Operations:
             self._fs.change(node, changes, self._caller().pid)
 
     def _set_xattr(self, path: bytes, name: bytes, value: bytes | None, flags: int) -> None:
-        uid = self._caller().uid
+        caller = self._caller()
         with self._paths.at(path, os.W_OK if name.startswith(b"user.") else 0) as node:
-            if name in ACLS and uid not in (0, attributes.unpack(node.attrs).uid):
+            attrs = attributes.unpack(node.attrs)
+            if name in ACLS and caller.uid not in (0, attrs.uid):
                 raise os_error(errno.EPERM)
-            self._fs.xattrs.set(node, name, value, flags)
+            sets_mode = name == ACCESS_ACL and value is not None
+            clear_set_gid = sets_mode and caller.uid != 0 and attrs.gid not in groups_of(caller)
+            self._fs.xattrs.set(node, name, value, flags, clear_set_gid)
 
     def _hide(self, path: bytes, hidden_path: bytes) -> None:
         node = self._paths.hold(path)
         try:
-            with self._paths.place(path) as place:
-                self._fs.remove(*place, False, self._caller().pid)
+            if not self._is_renaming():  # a rename comes next, and replaces the file in one step
+                with self._paths.place(path) as place:
+                    self._fs.remove(*place, False, self._caller().pid)
         except OSError:
             self._tree.release(node)
             raise
         self._paths.hidden[hidden_path.rpartition(b"/")[2]] = node
-        self._just_hidden[threading.get_ident()] = path, hidden_path
-        self._views.move(path, hidden_path)
-
-    def _restore(self, path: bytes, hidden_path: bytes) -> None:
-        """libfuse hid an open file to rename another over it, and that failed: put its contents back."""
-        node = self._paths.hidden.get(hidden_path.rpartition(b"/")[2])
-        if node is None:
-            return
-        attrs, pid = attributes.unpack(self._fs.attributes(node)), self._caller().pid
-        with self._paths.place(path) as place:
-            copy = self._fs.namespace.create(*place, attrs.mode, Caller(attrs.uid, attrs.gid, pid))
-        try:
-            offset = 0
-            while data := b"".join(self._fs.read(node, offset, _COPY_BYTES, pid)):
-                offset += self._fs.write(copy, offset, data, pid, False)
-        finally:
-            self._tree.release(copy)
 
 
 def _fill(buffer: Pointer, room: int, value: bytes) -> int:

@@ -33,7 +33,9 @@ class Op(IntEnum):
     LISTXATTR = 23
     REMOVEXATTR = 24
     INIT = 26
+    OPENDIR = 27
     READDIR = 28
+    RELEASEDIR = 29
     FSYNCDIR = 30
     CREATE = 35
     DESTROY = 38

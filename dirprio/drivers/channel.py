@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 
 from dirprio.drivers.driver import errno_of
-from dirprio.drivers.kernel.protocol import (
+from dirprio.drivers.protocol import (
     IN_HEADER,
     LENGTH,
     NO_REPLY,

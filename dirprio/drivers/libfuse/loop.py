@@ -1,0 +1,93 @@
+"""Feeding requests to libfuse from our own threads, in place of its loop.
+
+Its callbacks do not say which request they serve, and that is needed twice: to tell an unlink of an open file
+from a rename over one, and to correct an error code. Python's own threads also enter a callback far faster
+than libfuse's, for which the interpreter builds a new state every time.
+"""
+
+import ctypes
+import errno
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from dirprio.drivers.channel import Channel, Request
+from dirprio.drivers.protocol import LENGTH, NO_REPLY, OPCODE, OUT_HEADER, Header, Op, Reply
+
+_SERVED = set(Op) - {Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
+# These name a file by its kernel inode. If that has just been renamed over, libfuse says ENOENT although the
+# name was never absent. On ESTALE the kernel looks it up again.
+_BY_INODE = {Op.OPEN, Op.OPENDIR, Op.GETATTR, Op.SETATTR, Op.READLINK, Op.GETXATTR, Op.LISTXATTR}
+_BUFFER_BYTES = (128 << 10) + 4096
+
+
+class _Piece(ctypes.Structure):  # struct iovec
+    _fields_ = (("start", ctypes.c_void_p), ("length", ctypes.c_size_t))
+
+
+_Send = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.POINTER(_Piece), ctypes.c_size_t)
+
+
+class _ChannelCallbacks(ctypes.Structure):  # struct fuse_chan_ops
+    _fields_ = (("receive", ctypes.c_void_p), ("send", _Send), ("destroy", ctypes.c_void_p))
+
+
+class _Current(threading.local):
+    opcode = 0
+    reply: Reply = None
+
+
+class Loop:
+    def __init__(self, library: Any, on_end: Callable[[], None]) -> None:
+        self._library = library
+        self._on_end = on_end
+        self._current = _Current()
+        self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
+        for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
+            getattr(library, name).restype = ctypes.c_void_p
+        library.fuse_session_process.argtypes = (
+            ctypes.c_void_p,
+            ctypes.c_void_p,
+            ctypes.c_size_t,
+            ctypes.c_void_p,
+        )
+
+    def is_renaming(self) -> bool:
+        """Whether the callback that this thread is in serves a rename."""
+        return self._current.opcode == Op.RENAME
+
+    def main(self, count: int, arguments: Any, callbacks: Any, callbacks_bytes: int, data: None) -> int:
+        """As `fuse_main_real`, but it returns once the mount is being served."""
+        library, pointer = self._library, ctypes.c_void_p
+        self._kept_alive = callbacks
+        unused = ctypes.byref(ctypes.c_char_p()), ctypes.byref(ctypes.c_int())
+        mounted = library.fuse_setup(
+            count, arguments, callbacks, ctypes.c_size_t(callbacks_bytes), *unused, data
+        )
+        if not mounted:
+            return 1
+        self._session = library.fuse_get_session(pointer(mounted))
+        fd = library.fuse_chan_fd(pointer(library.fuse_session_next_chan(pointer(self._session), None)))
+        self._replies = library.fuse_chan_new(
+            ctypes.byref(self._callbacks), fd, ctypes.c_size_t(_BUFFER_BYTES), None
+        )
+        Channel(
+            fd, {Op.IOCTL: lambda *_: errno.ENOTTY}, dict.fromkeys(_SERVED, self._process), self._on_end
+        ).start()
+        return 0
+
+    def _process(self, header: Header, request: Request) -> Reply:
+        current = self._current
+        current.opcode, current.reply = header[OPCODE], NO_REPLY
+        start = request if isinstance(request, bytes) else ctypes.byref(ctypes.c_char.from_buffer(request))
+        self._library.fuse_session_process(self._session, start, header[LENGTH], self._replies)
+        reply, current.reply = current.reply, None
+        return errno.ESTALE if reply == errno.ENOENT and header[OPCODE] in _BY_INODE else reply
+
+    def _take_reply(self, _: int, pieces: Any, count: int) -> int:
+        if count:
+            error = OUT_HEADER.unpack(ctypes.string_at(pieces[0].start, OUT_HEADER.size))[1]
+            self._current.reply = -error or [
+                ctypes.string_at(each.start, each.length) for each in pieces[1:count]
+            ]
+        return 0
