@@ -64,7 +64,7 @@ class Commands:
         with fs.table.lock:
             pools = cache.pool_totals()
             rules = sorted(fs.table.rules, key=lambda rule: (-cache.account(rule).bytes, rule.path))
-        fallback = fs.coherence.watcher.fallback
+        fallback = fs.coherence.fallback
         by_time = fs.coherence.timed or fallback is not None
         read_ahead, tier = fs.beneath.read_ahead, fs.beneath.tier
         write_out = fs.write_back.status() if fs.write_back else None

@@ -42,6 +42,13 @@ class Coherence:
         """Whether checking by time is the rule on this mount, rather than the exception."""
         return self._by_time_only or self._source.root_volume.remote
 
+    @property
+    def fallback(self) -> str | None:
+        """Why the source, or some of it, is being checked by time although that was not asked for."""
+        if self._source.root_volume.remote:
+            return "the source is a network or FUSE filesystem"
+        return self.watcher.fallback
+
     def names_expiry(self, directory: Directory) -> float:
         """Until when something just learned about the names in a directory holds."""
         now = time.monotonic()
@@ -106,8 +113,7 @@ class Coherence:
 
     def still_holds(self, node: Node, attrs: bytes) -> bool:
         """Whether a file in the source is as `attrs` describe it. It needs no turn and records nothing."""
-        status = os.fstat(self.opener.any(node).fd)
-        return attributes.unchanged(attrs, attributes.pack(status, node.inode))
+        return attributes.unchanged(attrs, attributes.pack(self.opener.any(node).status(), node.inode))
 
     def adopt(self, node: Node, descriptor: Descriptor) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node's turn."""

@@ -250,7 +250,8 @@ class Namespace:
             except OSError as error:
                 if error.errno in GONE or not node.volume.remote or time.monotonic() > deadline:
                     raise
-                hidden = os.listdir(self._opener.directory(node).path)
+                reached = self._opener.directory(node)
+                hidden = os.listdir(reached.path)
                 if not hidden or not all(each.startswith((b".nfs", b".fuse_hidden")) for each in hidden):
                     return os.rmdir(name, dir_fd=above.fd)
             self._descriptors.close_released(0)

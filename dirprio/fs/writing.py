@@ -81,7 +81,8 @@ class Writer:
         if through is not None:
             descriptor = through
         elif isinstance(node, Directory):
-            descriptor = Descriptor(os.open(b".", os.O_RDONLY, dir_fd=self._opener.directory(node).fd))
+            reached = self._opener.directory(node)
+            descriptor = Descriptor(os.open(reached.path, os.O_RDONLY))
         else:
             descriptor = self._source.descriptors.get(node, WRITE) or self._opener.reader(node)
         try:

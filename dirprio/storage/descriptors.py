@@ -17,7 +17,10 @@ _MAX_UNCLOSED = 64
 
 
 class Descriptor:
-    """A descriptor that closes with its last reference, so that eviction never pulls it from under a user."""
+    """A descriptor that closes with its last reference, so that eviction never pulls it from under a user.
+
+    Keep it in a variable for as long as `fd` or `path` is in use.
+    """
 
     __slots__ = ("fd", "owner", "unreported", "used_at")
 
@@ -31,6 +34,9 @@ class Descriptor:
     def path(self) -> bytes:
         """A path to exactly this file, even if it is a symlink or has no name."""
         return b"/proc/self/fd/%d" % self.fd
+
+    def status(self) -> os.stat_result:
+        return os.fstat(self.fd)
 
     def __del__(self) -> None:
         try:
