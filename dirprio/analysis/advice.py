@@ -1,17 +1,17 @@
 """Which directories to protect: a search in which every step is a simulation.
 
 Candidates come from where the misses are. The search starts from the best of several single directories
-and of several packings of the cache, adds directories while that pays, and then drops every rule that
-does not earn its place.
+and of several packings of the cache, adds directories while that pays, drops every rule that does not
+earn its place, and narrows those that reach farther than they need to.
 """
 
 import dataclasses
-import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+from dirprio.analysis.candidates import Plan, includes, joined, narrowings, packings, ranked_choices, total
 from dirprio.analysis.design import Design
 from dirprio.analysis.devices import Device, Measurement, Traffic
 from dirprio.analysis.events import READ, Event, as_events, transferred_bytes
@@ -26,18 +26,6 @@ from dirprio.errors import DirprioError
 SEARCH_EVENTS = 1_000_000  # the search sees this many; the figures always come from the whole trace
 MIN_GAIN = 0.01  # the share of the cost without rules that a rule must save
 _MAX_ROUNDS = 8
-_MAX_PACKED = 8
-
-
-class Choice(NamedTuple):
-    path: str
-    recursive: bool = True
-
-    def covers(self, directory: str) -> bool:
-        return directory == self.path or (self.recursive and directory.startswith(self.path + "/"))
-
-
-Plan = frozenset[Choice]
 
 
 class Outcome(NamedTuple):
@@ -169,17 +157,17 @@ class _Search:
         worthwhile = self.cost(plan) * MIN_GAIN
         for round_number in range(_MAX_ROUNDS):
             waste = self._waste(plan, footprints)
-            choices = [each for each in _choices(waste) if _total(waste, each) > worthwhile]
-            choices = [each for each in choices if not any(_includes(old, each) for old in plan)]
-            trials = [_joined(plan, each) for each in choices[: 4 if plan else 8]]
+            choices = [each for each in ranked_choices(waste) if total(waste, each) > worthwhile]
+            choices = [each for each in choices if not any(includes(old, each) for old in plan)]
+            trials = [joined(plan, each) for each in choices[: 4 if plan else 8]]
             if not plan:
-                trials += _packings(choices, waste, footprints.bytes, self._design.size_bytes)
+                trials += packings(choices, waste, footprints.bytes, self._design.size_bytes)
             best = self._best_of(trials, plan)
             progress(1 - 0.5 ** (round_number + 1))
             if self.cost(best) >= self.cost(plan) - worthwhile:
                 break
             plan = best
-        return self._pruned(plan, worthwhile)
+        return self._narrowed(self._pruned(plan, worthwhile), footprints, worthwhile)
 
     def run(self, plans: Iterable[Plan]) -> None:
         new = [plan for plan in dict.fromkeys(plans) if plan not in self._outcomes]
@@ -216,6 +204,17 @@ class _Search:
             plan = smaller
         return plan
 
+    def _narrowed(self, plan: Plan, footprints: _Footprints, worthwhile: float) -> Plan:
+        """Prefer the parts of a tree that earn its saving: next time, more of the rest may be read."""
+        choices = ranked_choices(self._waste(Plan(), footprints))
+        limit = self.cost(plan) + worthwhile / 2
+        for wide in sorted(plan):
+            best = self._best_of(list(narrowings(plan, wide, choices, footprints.bytes)), plan)
+            rivals = (self.cost(each) for each in self._outcomes if len(each) <= 1 and wide not in each)
+            if self.cost(best) <= min(limit, *rivals):
+                plan = best
+        return plan
+
     def _waste(self, plan: Plan, footprints: _Footprints) -> dict[str, float]:
         """For each directory, the cost of the misses that are not a block's first."""
         outcome = self._outcomes[plan]
@@ -245,47 +244,3 @@ class _Search:
             outcome.reads[_directory_of(path)] += reads
             outcome.read_bytes[_directory_of(path)] += size_bytes
         return outcome
-
-
-def _choices(waste: dict[str, float]) -> list[Choice]:
-    """Subtrees and single directories, the most wasteful first. Of those that hold the same, the deepest."""
-    members: dict[Choice, list[str]] = {}
-    for directory in sorted(waste):
-        members[Choice(directory, recursive=False)] = [directory]
-        above = directory
-        while above.strip("/"):  # protecting everything protects nothing
-            members.setdefault(Choice(above), []).append(directory)
-            above = os.path.dirname(above)
-    by_members = {
-        tuple(members[choice]): choice for choice in sorted(members, key=lambda c: (c.recursive, len(c.path)))
-    }
-    ranked = sorted(by_members, key=lambda held: (-sum(waste[each] for each in held), held))
-    return [by_members[held] for held in ranked[:200]]
-
-
-def _packings(
-    choices: list[Choice], waste: dict[str, float], sizes: Counter[str], size_bytes: int
-) -> Iterator[Plan]:
-    """Fill parts of the cache with the choices that waste most for their size."""
-    weights = {choice: _total(sizes, choice) or 1 for choice in choices}
-    dense = sorted(choices, key=lambda choice: -_total(waste, choice) / weights[choice])
-    for share in (0.6, 0.85, 1.0):
-        plan = Plan()
-        for choice in itertools.islice(dense, 50):
-            if not any(_includes(old, choice) for old in plan):
-                larger = _joined(plan, choice)
-                if len(larger) <= _MAX_PACKED and sum(weights[each] for each in larger) <= share * size_bytes:
-                    plan = larger
-        yield plan
-
-
-def _total(by_directory: dict[str, float] | Counter[str], choice: Choice) -> float:
-    return sum(value for directory, value in by_directory.items() if choice.covers(directory))
-
-
-def _includes(outer: Choice, inner: Choice) -> bool:
-    return outer.covers(inner.path) and (outer.recursive or not inner.recursive)
-
-
-def _joined(plan: Plan, choice: Choice) -> Plan:
-    return Plan(old for old in plan if not _includes(choice, old)) | {choice}

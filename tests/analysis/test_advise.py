@@ -44,6 +44,16 @@ def test_it_finds_the_headers(tmp_path, options):
     assert all(rule["saved_bytes"] > 0 for rule in found["rules"])
 
 
+def test_a_tree_that_happens_to_fit_is_narrowed_to_what_is_reused(tmp_path):
+    reads = [("make", "tree/Makefile", 1)]
+    for unit in range(4):
+        reads += [("cc1", "tree/include/h", 128 * K), ("cc1", "tree/arch/include/h", 64 * K)]
+        reads += [("cc1", f"tree/mm/{unit}.c", 16 * K), ("looper", "loop/f", 4096 * K)]
+    reads.append(reads[0])
+    found = answer("advise", recording(tmp_path / "trace", reads), "--size", "512K", "--device", "database")
+    assert [rule["trace_path"] for rule in found["rules"]] == ["tree/include", "tree/arch/include"]
+
+
 def test_the_chosen_process_decides(tmp_path):
     reads = [(process, f"{process}/{number}", 64 * K) for process in "ab" for number in range(6)]
     trace = recording(tmp_path / "trace", reads * 5)
