@@ -9,7 +9,7 @@ import os
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from dirprio.fs import attributes
@@ -22,6 +22,7 @@ from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
 from dirprio.storage.descriptors import WRITE
+from dirprio.storage.dirty_file import WRITE_BYTES
 from dirprio.storage.stamp import CLOCK_TICK_NS, SECOND_NS, Stamp
 from dirprio.storage.write_back import WriteBack, dirty_limit_bytes
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 _CLOCK_REALTIME_COARSE = 5  # the clock that the source stamps files with
 _ALWAYS_FITS_BYTES = (1 << 31) - 1  # the largest file that every filesystem can hold
+_SET_ID, _CAPABILITIES = stat.S_ISUID | stat.S_ISGID, b"security.capability"
 _CANNOT_SET_TIMES = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
@@ -52,10 +54,9 @@ class DelayedFilesystem(Filesystem):
 
     def seek(self, node: Node, offset: int, whence: int) -> int:
         """While a file is dirty it shows no holes, which is always a true answer."""
-        overlay = self.write_back.overlay(node)
-        if overlay is None:
+        if node not in self.write_back.files:
             return super().seek(node, offset, whence)
-        size_bytes = max(overlay.end, node.size_bytes)
+        size_bytes = self._size_bytes(node)
         if not 0 <= offset < size_bytes:
             raise OSError(errno.ENXIO, os.strerror(errno.ENXIO))
         return offset if whence == os.SEEK_DATA else size_bytes
@@ -67,6 +68,9 @@ class DelayedFilesystem(Filesystem):
             super().sync(node, data_only, pid)
 
     def change(self, node: Node, changes: Changes, pid: int) -> None:
+        if self._only_touches(node, changes) and self.write_back.touch(node, _now_ns(node)):
+            self.activity.record("truncate", node, pid, changes.size_bytes or 0)
+            return
         with self.write_back.settled(node, cut_at=changes.size_bytes):
             super().change(node, changes, pid)
 
@@ -90,18 +94,27 @@ class DelayedFilesystem(Filesystem):
         with self.write_back.settled(node):
             return super()._write(node, offset, data, append, cost)
 
+    def _only_touches(self, node: Node, changes: Changes) -> bool:
+        """Whether it truncates a dirty file to the size that it has, as SQLite does after each checkpoint."""
+        if changes.size_bytes is None or node not in self.write_back.files or not _is_ordinary(node):
+            return False
+        self.writer.check(node)
+        return changes == Changes(size_bytes=self._size_bytes(node), clear_set_id=changes.clear_set_id)
+
+    def _size_bytes(self, node: Node) -> int:
+        overlay = self.write_back.overlay(node)
+        return max(overlay.end if overlay else 0, node.size_bytes)
+
     def _can_delay(self, node: Node, offset: int, length: int, append: bool) -> bool:
         """False for the writes whose outcome only the source can decide."""
-        if node.mode & (stat.S_ISUID | stat.S_ISGID) or (node.xattrs and _has_capabilities(node)):
+        if not _is_ordinary(node):
             return False
-        if (node.parent is None or node.flags & RETIRED) and not node.flags & UNLINKED:
-            return False  # someone else has replaced it
         if append:
             if node not in self.write_back.files:
                 self.writer.check(node)  # someone else may have appended
-            if node.link_count > 1 or offset != attributes.SIZE.unpack_from(self.attributes(node))[0]:
+            if node.link_count > 1 or offset != self._size_bytes(node):
                 return False
-        if offset + length > max(_ALWAYS_FITS_BYTES, node.size_bytes):
+        if offset + length > _ALWAYS_FITS_BYTES and offset + length > node.size_bytes:
             descriptor = self.coherence.opener.writer(node)
             try:
                 os.lseek(descriptor.fd, offset + length, os.SEEK_SET)
@@ -117,6 +130,9 @@ class DelayedFilesystem(Filesystem):
     def _losing_name(self, node: Node, directory: Directory) -> AbstractContextManager[None]:
         if node.link_count > 1:
             return self.write_back.settled(node)
+        if node.volume.remote:  # it may not show other links, and it keeps a file that we hold open
+            with suppress(OSError), self.write_back.settled(node):
+                pass
         return self.write_back.unlinking(node, lambda: self.writer.sync(directory))
 
     @contextmanager
@@ -158,9 +174,10 @@ class _Target:
         with self._fs.table.lock:
             return self._node.path()
 
-    def is_abandoned(self) -> bool:
+    def is_abandoned(self, deleted: bool) -> bool:
         node = self._node
-        return self._gone or (bool(node.flags & UNLINKED) and node.holds == 1 and not node.link_count)
+        closed = bool(node.flags & UNLINKED) and node.holds == 1
+        return self._gone or (closed and (deleted or not node.link_count))
 
     def stamp(self) -> Stamp:
         return Stamp.of(os.fstat(self._descriptor.fd))
@@ -171,6 +188,8 @@ class _Target:
             while rest:
                 at = offset + len(data) - len(rest)
                 rest = rest[self._fs.writer.write(self._node, at, rest, through=self._descriptor) :]
+        if len(data) >= WRITE_BYTES:  # this starts the source's own write-out, which would otherwise wait too
+            os.posix_fadvise(self._descriptor.fd, offset, len(data), os.POSIX_FADV_DONTNEED)
 
     def set_mtime(self, mtime_ns: int) -> None:
         node, descriptor, coherence = self._node, self._descriptor, self._fs.coherence
@@ -209,8 +228,11 @@ class _Target:
             raise
 
 
-def _has_capabilities(node: Node) -> bool:
-    return any(name == b"security.capability" for name, _ in node.xattrs or ())
+def _is_ordinary(node: Node) -> bool:
+    """False if a write would take privileges from the file, or someone else has replaced it."""
+    if node.mode & _SET_ID or (node.xattrs and any(name == _CAPABILITIES for name, _ in node.xattrs)):
+        return False
+    return bool(node.flags & UNLINKED) or not (node.parent is None or node.flags & RETIRED)
 
 
 def _now_ns(node: Node) -> int:

@@ -5,6 +5,8 @@ Locks are taken in this order: `out_lock` (one write-out at a time; held across 
 journal can serve takes only the last two, so it never waits for the source.
 """
 
+import errno
+import logging
 import threading
 import time
 from contextlib import suppress
@@ -15,7 +17,10 @@ from dirprio.storage.extents import Extents
 from dirprio.storage.journal import Journal
 from dirprio.storage.stamp import Stamp
 
+log = logging.getLogger(__name__)
+
 WRITE_BYTES = 1 << 20
+STREAM_BYTES = 4 << 20
 EXTENT_COST_BYTES = 100  # a bytes object, an integer and two list slots
 
 
@@ -27,8 +32,8 @@ class Target(Protocol):
     def path(self) -> bytes | None:
         """From memory. None once it has no name."""
 
-    def is_abandoned(self) -> bool:
-        """Whether it is deleted and closed, so that nobody can read it again."""
+    def is_abandoned(self, deleted: bool) -> bool:
+        """Whether nobody can read it again. `deleted` says that it lost its last name while dirty."""
 
     def stamp(self) -> Stamp: ...
 
@@ -58,6 +63,7 @@ class DirtyFile:
         self.target = target
         self.out_lock = threading.Lock()
         self.users = 0
+        self.deleted = False
         self.end = self.mtime_ns = 0
         self.dirty_since: float | None = None  # of what no write-out has taken yet
         self.fresh_since: float | None = None
@@ -71,6 +77,7 @@ class DirtyFile:
         self._entry_path: bytes | None = None
         self._logging = False  # the entry holds all of _writing and _logged, and may take more
         self._cost_bytes = 0
+        self._streak_start = self._streak_end = 0  # of the latest writes, as far as they adjoin
         # Three layers, the oldest first.
         self._writing: Extents[bytes] = Extents()
         self._logged: Extents[bytes] = Extents()
@@ -80,9 +87,21 @@ class DirtyFile:
     def size_bytes(self) -> int:
         return self._writing.size_bytes + self._logged.size_bytes + self._fresh.size_bytes
 
+    @property
+    def is_streaming(self) -> bool:
+        """Whether much has been written in order with no fsync. Waiting would merge nothing more."""
+        return min(self._streak_end - self._streak_start, self._fresh.size_bytes) >= STREAM_BYTES
+
+    @property
+    def is_abandoned(self) -> bool:
+        return self.target.is_abandoned(self.deleted)
+
     def put(self, offset: int, data: bytes, mtime_ns: int, now: float) -> None:
         """Needs the ledger's lock."""
         self._fresh.put(offset, data)
+        if offset != self._streak_end:
+            self._streak_start = offset
+        self._streak_end = offset + len(data)
         self.end, self.mtime_ns = max(self.end, offset + len(data)), mtime_ns
         if self.fresh_since is None:
             self.fresh_since = now
@@ -140,14 +159,14 @@ class DirtyFile:
                     journal.commit()
             if self._writing:
                 self._write(mtime_ns, verifiable)
-            if sync or entry is not None:
+            if sync or entry is not None or self.error:  # it may have been the sync that failed
                 self.target.sync()
                 self.synced = self.target.stamp()
-        except OSError as error:
-            self.error, self.failed_at = error.with_traceback(None), time.monotonic()
+        except Exception as error:
+            self.error, self.failed_at = _as_os_error(error), time.monotonic()
             with self._log_lock:
                 self._logging |= verifiable and not keep_entry  # the entry stays after all
-            raise
+            raise OSError(*self.error.args) from error
         self.error = None
         self._retire()
 
@@ -177,7 +196,8 @@ class DirtyFile:
         return self._writing, self._logged, self._fresh
 
     def _account(self) -> None:
-        cost_bytes = self.size_bytes + EXTENT_COST_BYTES * sum(map(len, self._layers()))
+        extents = len(self._writing) + len(self._logged) + len(self._fresh)
+        cost_bytes = self.size_bytes + EXTENT_COST_BYTES * extents
         if cost_bytes < self._cost_bytes:
             self._ledger.room.notify_all()
         self._ledger.cost_bytes += cost_bytes - self._cost_bytes
@@ -254,3 +274,11 @@ class DirtyFile:
             self._writing = Extents()
             self.end = max(self._logged.end, self._fresh.end)
             self._account()
+
+
+def _as_os_error(error: Exception) -> OSError:
+    """A fault of our own must not end the write-out thread, or lose the data."""
+    if isinstance(error, OSError) and error.errno:
+        return OSError(error.errno, error.strerror)
+    log.error("a write-out failed unexpectedly", exc_info=error)
+    return OSError(errno.EIO, "internal error")

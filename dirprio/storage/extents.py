@@ -31,7 +31,8 @@ class Extents(Generic[Value]):
     def put(self, offset: int, value: Value) -> None:
         if not value:
             return
-        self.remove(offset, offset + len(value))
+        if offset < self.end:
+            self.remove(offset, offset + len(value))
         self.size_bytes += len(value)
         at = bisect_left(self._starts, offset)
         if at and isinstance(value, bytes):

@@ -7,12 +7,14 @@ One lock guards all state and is never held during a source read. Every request 
 read starts, which is what keeps staging off bytes that another thread is already fetching.
 """
 
+import contextlib
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 from typing import NamedTuple
 
 Fetch = Callable[[int, int], bytes]  # (offset, length) -> bytes
@@ -67,7 +69,8 @@ class ReadAhead:
         self._clock = clock
         self._lock = threading.Lock()
         self._files: OrderedDict[Hashable, _File] = OrderedDict()
-        self._threads = ThreadPoolExecutor(THREADS, "read-ahead")
+        # Not an executor, whose threads the interpreter joins at exit even if the source hangs.
+        self._queue: SimpleQueue[tuple[_Load, Fetch] | None] = SimpleQueue()
         self._closed = False
         self._buffer_bytes = self._reads = self._staged_bytes = self._used_bytes = self._wasted_bytes = 0
 
@@ -114,7 +117,13 @@ class ReadAhead:
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        self._threads.shutdown(cancel_futures=True)
+        for _ in range(THREADS):
+            self._queue.put(None)
+
+    def _load_until_closed(self) -> None:
+        while (job := self._queue.get()) is not None:
+            _load(*job)
+            del job  # it holds the file open
 
     def _track(self, key: Hashable) -> _File:
         file = self._files.get(key)
@@ -183,7 +192,10 @@ class ReadAhead:
             end = start + room_bytes - room_bytes % request_bytes
             if end - start < 2 * request_bytes:
                 return
-        load = _Load(start, end - start, end - start, run, self._threads.submit(fetch, start, end - start))
+        load = _Load(start, end - start, end - start, run, Future())
+        self._queue.put((load, fetch))
+        if self._reads < THREADS:
+            threading.Thread(target=self._load_until_closed, name="read-ahead", daemon=True).start()
         file.pieces.append(_Piece(start, end, load))
         file.pieces.sort(key=lambda piece: piece.start)
         run.window_bytes, run.staged_to = window_bytes, end
@@ -202,16 +214,13 @@ class ReadAhead:
         return self.capacity_bytes - self._buffer_bytes
 
     def _assemble(self, claimed: list[_Piece], offset: int, end: int, fetch: Fetch) -> bytes | None:
-        """Join staged pieces and the gaps between them. None if a read failed early or came up short."""
+        """Join staged pieces and the gaps between them. None if a read came up short."""
         parts: list[bytes | memoryview] = []
         position = offset
         for start, stop, load in claimed:
             if position < start:
                 parts.append(fetch(position, start - position))
-            try:
-                parts.append(memoryview(load.result.result())[start - load.start : stop - load.start])
-            except (OSError, CancelledError):
-                return None  # the fault may lie in bytes that this reader never asked for
+            parts.append(memoryview(load.result.result())[start - load.start : stop - load.start])
             position = stop
         if position < end:
             parts.append(fetch(position, end - position))
@@ -220,6 +229,14 @@ class ReadAhead:
         with self._lock:
             self._used_bytes += sum(piece.end - piece.start for piece in claimed)
         return b"".join(parts)
+
+
+def _load(load: _Load, fetch: Fetch) -> None:
+    """A failure gives no bytes. The fault may lie where nobody reads; whoever does will meet it again."""
+    data = b""
+    with contextlib.suppress(Exception):
+        data = fetch(load.start, load.size_bytes)
+    load.result.set_result(data)
 
 
 def _note(runs: list[_Run], start: int, end: int, run: _Run | None) -> _Run:

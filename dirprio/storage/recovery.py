@@ -76,9 +76,9 @@ def recover(folder: CacheFolder, only_source: str | None = None) -> Report:
         return report
     except OSError as error:
         cause = f"{printable(os.fsdecode(error.filename))}: " if error.filename else ""
-        raise DirprioError(
-            f"cannot recover {folder.name}: {cause}{error.strerror}; the journal is kept"
-        ) from error
+        dead_mount = error.errno == errno.ENOTCONN
+        cure = "`dirprio unmount` it first" if dead_mount else "the journal is kept"
+        raise DirprioError(f"cannot recover {folder.name}: {cause}{error.strerror}; {cure}") from error
 
 
 def _replay(folder: CacheFolder, descriptor: int, origin: Origin, contents: Contents, report: Report) -> None:

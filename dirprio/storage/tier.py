@@ -33,7 +33,8 @@ DEFAULT_SIZE_BYTES = 4 << 30
 QUEUE_BYTES = 8 << 20
 BATCH_BYTES = 1 << 20
 GATHER_SECONDS = 0.1
-PATIENCE_SECONDS = 0.05  # how long a miss waits for a full queue, once, before blocks are passed over
+# Misses wait out a hiccup of the cache disk, not a slow one: this long at once, and this share of the time.
+PATIENCE_SECONDS, PATIENCE_SHARE = 1.0, 0.1
 IDLE_SECONDS = 1.0
 RETRY_SECONDS = 5.0
 
@@ -54,9 +55,9 @@ class DiskTier:
         self._lock = threading.Lock()
         self._work = threading.Condition(self._lock)
         self._progress = threading.Condition(self._lock)
-        self._closing = self._busy = self._asleep = self._stalled = False
+        self._closing = self._busy = self._asleep = False
         self._index_is_behind = False  # a transaction was lost, so the next one must hold everything
-        self._paused_until = 0.0
+        self._paused_until = self._patience_spent_at = 0.0
         self._faults = self._skipped = self._read_bytes = self._written_bytes = 0
         self._last_fault: str | None = None
         try:
@@ -244,10 +245,8 @@ class DiskTier:
 
     def _leave(self, file: TierFile, epoch: int, fetched: dict[int, bytes]) -> None:
         catalog = self._catalog
-        if fetched and catalog.queued_bytes >= QUEUE_BYTES and not self._stalled:
-            self._stalled = not self._progress.wait_for(
-                lambda: catalog.queued_bytes < QUEUE_BYTES, PATIENCE_SECONDS
-            )
+        if fetched and catalog.queued_bytes >= QUEUE_BYTES:
+            self._wait_for_room()
         if catalog.queued_bytes >= QUEUE_BYTES or time.monotonic() < self._paused_until:
             self._skipped += len(fetched)
         elif file.epoch == epoch:
@@ -257,6 +256,13 @@ class DiskTier:
         file.readers -= 1
         catalog.prune(file)
         self._wake()
+
+    def _wait_for_room(self) -> None:
+        began = time.monotonic()
+        since = max(self._patience_spent_at, began - PATIENCE_SECONDS / PATIENCE_SHARE)
+        allowed_seconds = (began - since) * PATIENCE_SHARE
+        self._progress.wait_for(lambda: self._catalog.queued_bytes < QUEUE_BYTES, allowed_seconds)
+        self._patience_spent_at = since + (time.monotonic() - began) / PATIENCE_SHARE
 
     def _read_block(self, block: Block) -> bytes | None:
         try:
@@ -338,6 +344,7 @@ class DiskTier:
                     catalog.free.give_back(spans)
                     catalog.drop(block)
                 self._pause(f"writing: {error.strerror}")
+                self._progress.notify_all()
             return
         locations = [
             tier_pages.locate(owner(block).identity, block.index, data, spans) for block, data, spans in batch
@@ -346,7 +353,6 @@ class DiskTier:
             for (block, data, _), location in zip(batch, locations, strict=True):
                 catalog.written(block, location)
                 self._written_bytes += len(data)
-            self._stalled = self._stalled and catalog.queued_bytes >= BATCH_BYTES
             self._progress.notify_all()
 
     def _save(self) -> None:

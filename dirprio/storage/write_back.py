@@ -80,13 +80,22 @@ class WriteBack:
                             self._work.notify()
                     if file is not None:
                         file.put(offset, data, mtime_ns, time.monotonic())
-                        if self._is_pressed():
+                        if self._is_pressed() or file.is_streaming:
                             self._work.notify()
                         return True
                 spare = open_target()
         finally:
             if spare is not None:
                 spare.release()
+
+    def touch(self, key: Hashable, mtime_ns: int) -> bool:
+        """Give a file a later mtime. False unless it has unsynced writes that can carry it."""
+        with self._lock:
+            file = self.files.get(key)
+            if file is None or file.fresh_since is None:
+                return False
+            file.mtime_ns = mtime_ns
+            return True
 
     def overlay(self, key: Hashable, offset: int = 0, length: int = 0) -> Overlay | None:
         if key not in self.files:
@@ -151,6 +160,7 @@ class WriteBack:
                     with suppress(OSError):
                         self._write_out(file)  # which ends the entry, and the announcement with it
                     raise
+                file.deleted = True
                 if file.entry is not None:
                     try:
                         sync_directory()  # or power loss could bring the file back without its data
@@ -296,7 +306,7 @@ class WriteBack:
         return False
 
     def _write_out(self, file: DirtyFile, sync: bool = False, keep_entry: bool = False) -> None:
-        if file.target.is_abandoned():
+        if file.is_abandoned:
             file.discard_from(0)
             file.drop_entry()
             return
@@ -317,7 +327,9 @@ class WriteBack:
         now = time.monotonic()
         if file.error is not None:
             return now >= file.failed_at + RETRY_SECONDS
-        if self._is_pressed() or (self._journal and self._journal.is_broken and file.entry is not None):
+        if self._is_pressed() or file.is_streaming:
+            return True
+        if self._journal and self._journal.is_broken and file.entry is not None:
             return True
         fresh_since, dirty_since = file.fresh_since, file.dirty_since
         if fresh_since is not None and now >= fresh_since + AGE_SECONDS:
@@ -327,15 +339,18 @@ class WriteBack:
     def _write_out_when_due(self) -> None:
         while not self._closed:
             for key, seen in self._snapshot():
-                if self._closed or not (self._is_due(seen) or seen.target.is_abandoned()):
+                if self._closed or not (self._is_due(seen) or seen.is_abandoned):
                     continue
                 with self._using(key) as file, suppress(OSError):
                     if file is not None and (file.size_bytes or file.entry is not None):
                         with file.out_lock:
                             self._write_out(file, keep_entry=True)
             with self._lock:
-                writable = any(file.size_bytes and not file.error for file in self.files.values())
-                if not (self._closed or (writable and self._is_pressed())):
+                urgent = any(
+                    file.size_bytes and not file.error and (self._is_pressed() or file.is_streaming)
+                    for file in self.files.values()
+                )
+                if not (self._closed or urgent):
                     self._work.wait(TICK_SECONDS if self.files else None)
 
 

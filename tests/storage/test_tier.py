@@ -225,9 +225,10 @@ def test_a_failing_or_vanished_disk_is_a_fault(rig, monkeypatch):
     assert "vanished" in rig.tier.status()["last_fault"]
 
 
-def test_a_hung_disk_neither_blocks_misses_nor_fills_memory(rig, monkeypatch):
+def test_a_hung_disk_neither_holds_misses_up_for_long_nor_fills_memory(rig, monkeypatch):
     release = threading.Event()
     monkeypatch.setattr(tier_module, "QUEUE_BYTES", 8 * BLOCK)
+    monkeypatch.setattr(tier_module, "PATIENCE_SECONDS", 0.05)
     monkeypatch.setattr(os, "pwritev", lambda *_: release.wait())
     rig.scan()
     status = rig.tier.status()

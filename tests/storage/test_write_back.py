@@ -50,6 +50,15 @@ def test_old_data_is_written_out_unasked(start, source, monkeypatch):
     eventually(lambda: (source / "a").read_bytes() == b"data")
 
 
+def test_a_stream_is_written_out_as_it_comes(start, monkeypatch):
+    monkeypatch.setattr(write_back, "AGE_SECONDS", 1000)
+    rig = start(limit_bytes=64 << 20)
+    for number in range(4):
+        rig.write("scattered", number << 21, bytes(1 << 20))
+        rig.write("stream", number << 20, bytes(1 << 20))
+    eventually(lambda: list(rig.back.files) == ["scattered"])
+
+
 def test_writers_wait_at_the_limits(start):
     rig = start(limit_bytes=64 * KIB, max_files=4)
     for number in range(200):
@@ -115,11 +124,20 @@ def test_a_failed_write_out_is_reported_kept_and_retried(
     rig.write("a", 6, b"three")
     with pytest.raises(OSError, match="No space"):
         rig.back.fsync("a")
+    eventually(lambda: rig.back.status()["errors"] > 3)
     assert rig.read("a") == b"onetwothree"
     assert rig.back.status()["failing_files"] == 1
     rig.hook = lambda step: None
     eventually(lambda: not rig.back.files)
     assert (source / "a").read_bytes() == b"onetwothree"
+
+
+def test_an_unexpected_exception_is_a_failed_write_out_like_any_other(start):
+    rig = start(limit_bytes=64 * KIB)
+    rig.hook = lambda step: 1 / 0
+    rig.write("a", 0, bytes(40 * KIB))
+    eventually(lambda: rig.back.status()["last_error"] == "a: internal error")
+    assert (rig.back.dirty_bytes, rig.back._writer.is_alive()) == (40 * KIB, True)
 
 
 def test_at_the_limit_a_failing_source_fails_writers_until_a_truncation_cures_it(start):

@@ -3,6 +3,7 @@ import mmap
 import os
 import resource
 import shutil
+import subprocess
 
 import pytest
 
@@ -74,7 +75,8 @@ def test_without_a_tier_fsync_and_sigterm_reach_the_source(mount, source, driver
 
 def test_more_than_the_limit_passes_through_and_unmount_drains(journalled, source, cache, state_home):
     mounted, data = journalled("--size", "4M"), os.urandom(MIB) * 40
-    (mounted.path / "large").write_bytes(data)
+    for offset in reversed(range(0, len(data), MIB)):
+        write(mounted.path / "large", data[:MIB], offset)
     for number in range(300):
         write(mounted.path / f"small{number}", b"x")
     status = mounted.status()["write_out"]
@@ -99,6 +101,19 @@ def test_every_kind_of_sync_survives_a_crash_without_source_writes(journalled, s
     crash(mounted)
     again = journalled("--driver", driver)
     assert tree(source) == tree(again.path) == expected
+
+
+def test_a_truncation_that_changes_no_size_waits_for_nothing(journalled, source, cache, driver):
+    mounted = journalled("--driver", driver)
+    with (mounted.path / "a").open("wb", buffering=0) as file:
+        file.write(b"data")
+        file.truncate(4)
+        os.fsync(file)
+        shown = os.stat(file.fileno())
+    assert mounted.status()["source"]["writes"] == 0
+    crash(mounted)
+    dirprio("recover", cache)
+    assert (tree(source), (source / "a").stat().st_mtime_ns) == ({"a": b"data"}, shown.st_mtime_ns)
 
 
 def test_name_operations_keep_their_order_across_a_crash(journalled, source, cache, driver):
@@ -171,6 +186,31 @@ def test_dirty_data_follows_a_file_that_someone_else_moves_or_deletes(journalled
     assert tree(source) == {"b": b"onetwo"}
     mounted.call("flush")
     assert mounted.status()["dirty_bytes"] == 0
+
+
+def test_a_fuse_source_is_recovered_and_keeps_no_deleted_file(mount, source, cache, tmp_path):
+    view = tmp_path / "view"
+    view.mkdir()
+    subprocess.run(["bindfs", "--no-allow-other", source, view], check=True)
+    try:
+        mounted = mount("--write-back", "--disk-cache", cache, source=view)
+        (mounted.path / "d").mkdir()
+        for name in ("d/deleted", "kept"):
+            write(mounted.path / name, b"data", fsync=True)
+        shutil.rmtree(mounted.path / "d")
+        crash(mounted)
+        assert dirprio("recover", cache).stderr == ""
+    finally:
+        detach(view)
+    assert tree(source) == {"kept": b"data"}
+
+
+def test_a_source_under_its_own_dead_mount_is_recovered_by_the_next(mount, source, cache):
+    mounted = mount("--write-back", "--disk-cache", cache, at=source)
+    write(source / "a", b"data", fsync=True)
+    mounted.kill()
+    assert "dirprio unmount" in dirprio("recover", cache, check=False).stderr
+    assert tree(mount("--disk-cache", cache, at=source).path) == {"a": b"data"}
 
 
 def test_a_pending_journal_bars_other_mounts_and_a_conflict_keeps_both(journalled, source, cache, tmp_path):

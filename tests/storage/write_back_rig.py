@@ -30,8 +30,8 @@ class PlainTarget:
     def path(self):
         return os.fsencode(self.name) if os.fstat(self.fd).st_nlink else None
 
-    def is_abandoned(self):
-        return self.name in self.rig.abandoned
+    def is_abandoned(self, deleted):
+        return deleted and self.name in self.rig.abandoned
 
     def stamp(self):
         return Stamp.of(os.fstat(self.fd))
