@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 from dirprio.errors import DirprioError
@@ -13,7 +14,7 @@ def number(value: float | None) -> str:
     """Three significant digits, or the whole number if it has more."""
     if value is None:
         return ""
-    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{Decimal(f'{value:.3g}'):f}"
 
 
 def render(result: Result) -> str:

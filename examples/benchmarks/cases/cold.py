@@ -87,9 +87,9 @@ BENCHMARKS = [
         contestants=["dirprio", "fusepy"],
         metrics={
             "idle_median_us": "idle median, µs",
-            "idle_99_us": "idle 99th percentile",
-            "busy_median_us": "busy median",
-            "busy_99_us": "busy 99th percentile",
+            "idle_99_us": "idle 99th percentile, µs",
+            "busy_median_us": "busy median, µs",
+            "busy_99_us": "busy 99th percentile, µs",
             "reads_a_second": "device reads a second",
         },
         targets=[

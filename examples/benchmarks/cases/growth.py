@@ -58,6 +58,8 @@ def growth(arena: Arena) -> Iterator[Figures]:
     if arena.settings.runs > PROBE_SETS:
         raise DirprioError(f"there are fresh files for {PROBE_SETS} runs at most")
     grown, amount = arena.variant.split("-")[0], int(arena.variant.split("-")[1])
+    # Whether a round trip crosses cores changes its cost several times over, which would hide any growth.
+    arena.one_core = True
     images = arena.images
     image = images.data() if grown == "cache" else images.many(amount if grown == "files" else MANY_FILES)
     size_bytes = arena.scaled(amount if grown == "cache" else USUAL_CACHE_MIB) * MIB
@@ -86,7 +88,7 @@ def growth(arena: Arena) -> Iterator[Figures]:
 
 def start_up(arena: Arena) -> Iterator[Figures]:
     disk, root = arena.attach(arena.images.many(MANY_FILES)), arena.new_path("mount")
-    arena.run("find", disk.root, "-size", "+1G")  # the source's metadata is warm: this times dirprio alone
+    arena.cache_metadata(disk.root)
     with mountpoint(root):
         figures = {"mount_seconds": arena.time(*mount_command(arena, disk.root, root))}
         folders = sorted((root / "tree" / "000").iterdir())[:COMMAND_REPEATS]
@@ -109,7 +111,7 @@ def growth_benchmark(grown: str, amounts: list[int], setup: str) -> Benchmark:
         name=f"growth-{grown}",
         title=f"Growth: {grown}",
         setup=f"{setup} Then each run reads {PROBE_FILES:,} new 4 KiB files (misses), and again with the "
-        f"kernel's pages dropped (hits). {BOUND}",
+        f"kernel's pages dropped (hits), on the daemon's core. {BOUND}",
         trial=growth,
         stays_up=True,
         contestants=contestants,

@@ -48,6 +48,8 @@ class Experiment:
 
     def make(self, with_reader: bool) -> Figures:
         arena = self.served.arena
+        # Make first stats every Kconfig file: a fixed 1,700 reads that would swamp a part of the build.
+        arena.cache_metadata(self.disk.root / "linux")
         kernel = build.Build(Served(arena, self.served.root / "linux"), self.disk.root / "linux")
         reading = {
             "paths": self.served.files("loop"),
@@ -101,8 +103,9 @@ BENCHMARKS = [
     Benchmark(
         name="case2",
         title="Case 2: kernel make alone",
-        setup=f"A cold tinyconfig build out of tree on the slow disk, through a {MAKE_CACHE_SIZE} cache, "
-        f"with `include` and the architecture's `include` protected. {MOUNT}",
+        setup=f"A tinyconfig build out of tree on the slow disk, through a {MAKE_CACHE_SIZE} cache, with "
+        "`include` and the architecture's `include` protected. File data starts cold; the source's "
+        f"metadata is cached. {MOUNT}",
         trial=case2,
         programs=build.PROGRAMS,
         contestants=CONTESTANTS,

@@ -52,6 +52,7 @@ def make(arena: Arena) -> Iterator[Figures]:
     disk, other = arena.attach(arena.images.kernel()), arena.attach(arena.images.data())
     served = serve(arena, disk.root / "linux")
     kernel = build.Build(served, disk.root / "linux")
+    kernel.check_configuration()
     served.keep(build.HEADER_FOLDERS, [path for name in build.HEADER_FOLDERS for path in served.files(name)])
     data = {"path": other.root / "large", "size_bytes": NEIGHBOUR_MEMORIES * MAKE_LIMIT_MIB * MIB}
     with arena.beside(jobs.read_twice, **data, rounds=10**9):
@@ -77,8 +78,8 @@ BENCHMARKS = [
         contestants=["plain", "vmtouch", "bindfs", "rclone", "dirprio", "fusepy"],
         metrics={
             "warm_us": "warm, µs a file",
-            "scan_us": "after a one-pass scan",
-            "neighbour_us": "after a re-reading neighbour",
+            "scan_us": "after a one-pass scan, µs",
+            "neighbour_us": "after a re-reading neighbour, µs",
             "reads": "device reads in that last pass",
             "pool_hits": "pool hits in it",
         },
@@ -93,8 +94,8 @@ BENCHMARKS = [
         title="Kernel make beside a re-reading neighbour",
         setup=f"A tinyconfig build out of tree on the slow disk, in {MAKE_LIMIT_MIB} MiB, while a neighbour "
         f"loops over {NEIGHBOUR_MEMORIES * MAKE_LIMIT_MIB:,} MiB as fast as it can, reading each piece "
-        "twice. Everyone has read `include` and the architecture's `include` once; dirprio protects them "
-        "and vmtouch locks them.",
+        "twice. Everyone has run `make prepare` and read `include` and the architecture's `include` once; "
+        "dirprio protects them and vmtouch locks them.",
         trial=make,
         programs=build.PROGRAMS,
         contestants=["plain", "vmtouch", "dirprio", "fusepy"],

@@ -2,6 +2,8 @@
 
 import contextlib
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 from dirprio.errors import DirprioError
 
@@ -18,10 +20,12 @@ STAGED_MIB, STAGED_RANDOM_READS = 2, 1000
 
 
 @contextlib.contextmanager
-def session(arena: Arena, disk: Disk) -> Iterator[Served]:
+def session(arena: Arena, disk: Disk, scattered: bool = False) -> Iterator[Served]:
     """A mount with a disk tier and write-back. Afterwards only what is on the two disks remains."""
     tier = ("--disk-cache", arena.folder / f"{disk.root.name}-tier", "--disk-size", "1G", "--write-back")
-    with serving(arena, disk.root, *(() if arena.variant == "through" else tier)) as served:
+    with serving(
+        arena, disk.root, *(() if arena.variant == "through" else tier), scattered=scattered
+    ) as served:
         yield served
     disk.remount()
     tools.run("sync", "--file-system", arena.folder)
@@ -30,22 +34,28 @@ def session(arena: Arena, disk: Disk) -> Iterator[Served]:
 
 def tier(arena: Arena) -> Iterator[Figures]:
     data, scratch = arena.attach(arena.images.data()), arena.writable_disk()
-    size_bytes, figures = arena.scaled(STREAM_MIB) * MIB, {}
-    scattered = {"size_bytes": LARGE_FILE_BYTES, "request_bytes": KIB, "reads": arena.scaled(RANDOM_READS)}
+    size_bytes, reads = arena.scaled(STREAM_MIB) * MIB, arena.scaled(RANDOM_READS)
+    figures: Figures = {"reread_reads": 0} | ({"reread_source_bytes": 0} if arena.kind in DRIVERS else {})
+
+    def read(root: Path) -> Any:
+        return arena.job(jobs.read_in_order, paths=[root / "medium"], size_bytes=size_bytes)
+
+    def read_at_random(root: Path) -> Any:
+        shape = {"size_bytes": LARGE_FILE_BYTES, "request_bytes": KIB, "reads": reads}
+        return arena.job(jobs.read_at_random, path=root / "large", **shape)
+
     for again in ("", "re"):
-        with session(arena, data) as served, arena.slow(data) as interval:
-            medium = served.root / "medium"
-            figures[f"{again}read"] = arena.job(jobs.read_in_order, paths=[medium], size_bytes=size_bytes)
-            figures[f"random_{again}read"] = arena.job(
-                jobs.read_at_random, path=served.root / "large", **scattered
-            )
-            if again and arena.kind in DRIVERS:
-                figures["reread_source_bytes"] = served.status()["source"]["read_bytes"]
-        figures["reread_reads"] = interval.traffic.reads
+        for metric, workload in ((f"{again}read", read), (f"random_{again}read", read_at_random)):
+            with session(arena, data, workload is read_at_random) as served:
+                with arena.slow(data) as interval:
+                    figures[metric] = workload(served.root)
+                if again:
+                    figures["reread_reads"] += interval.traffic.reads
+                if again and arena.kind in DRIVERS:
+                    figures["reread_source_bytes"] += served.status()["source"]["read_bytes"]
         with session(arena, scratch) as served, arena.slow(scratch):
-            _, figures[f"{again}write"] = arena.job(
-                jobs.write_in_order, path=served.root / "file", size_bytes=size_bytes
-            )
+            _, seconds = arena.job(jobs.write_in_order, path=served.root / "file", size_bytes=size_bytes)
+        figures[f"{again}write"] = seconds
     yield figures
 
 
@@ -102,7 +112,8 @@ BENCHMARKS = [
         setup=f"Nishina and Namiki's six workloads on the slow disk: {STREAM_MIB} MiB in order (writes end "
         f"with fsync), and {RANDOM_READS:,} reads of 1 KiB scattered over {LARGE_FILE_BYTES // GIB} GiB. "
         "dirprio has `--disk-cache` and `--write-back`. Before each repeat, the mount and the disk are "
-        "mounted anew and the cache folder's pages are dropped.",
+        "mounted anew and the cache folder's pages are dropped. rclone's writes end in its cache, before "
+        "the source has them.",
         trial=tier,
         contestants=["plain", "rclone", "dirprio", "fusepy"],
         metrics={
@@ -113,6 +124,7 @@ BENCHMARKS = [
             "random_read": "random read, s",
             "random_reread": "random re-read, s",
             "reread_reads": "device reads in both re-reads",
+            "reread_source_bytes": "file data among them, bytes",
         },
         targets=[
             Target(

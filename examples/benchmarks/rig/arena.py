@@ -69,6 +69,7 @@ class Arena(contextlib.ExitStack[bool | None]):
         super().__init__()
         self.rig, self.settings, self.images = rig, rig.settings, rig.images
         self.kind, _, self.variant = contestant.partition("-")
+        self.one_core = False  # set it before anything is started
         self._name = f"dirprio-bench-{os.getpid()}-{next(_serial)}"
         self.folder = rig.images.work / self._name
         self.environment = os.environ | {"XDG_STATE_HOME": str(self.folder / "state"), "LC_ALL": "C"}
@@ -83,6 +84,12 @@ class Arena(contextlib.ExitStack[bool | None]):
             raise
         self.callback(self.cgroup.end_members)
         return self
+
+    def _admit(self) -> None:
+        """Runs in each new process."""
+        self.cgroup.join()
+        if self.one_core:
+            os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
     def scaled(self, count: int) -> int:
         """An amount of work: a sixteenth of it in a smoke test."""
@@ -105,7 +112,11 @@ class Arena(contextlib.ExitStack[bool | None]):
         return self.enter_context(attached(image, self.new_path("disk"), writable=True))
 
     def run(self, *command: Word, **popen: Any) -> str:
-        return tools.run(*command, env=self.environment, preexec_fn=self.cgroup.join, **popen)
+        return tools.run(*command, env=self.environment, preexec_fn=self._admit, **popen)
+
+    def cache_metadata(self, tree: Path) -> None:
+        """Stat everything in a tree, and read no file."""
+        self.run("find", tree, "-size", "+999G")
 
     def time(self, *command: Word, **popen: Any) -> float:
         """Seconds that a command takes, without the tens of milliseconds that joining a cgroup can."""
@@ -114,7 +125,7 @@ class Arena(contextlib.ExitStack[bool | None]):
 
     @contextlib.contextmanager
     def running(self, *command: Word, **popen: Any) -> Iterator[subprocess.Popen[str]]:
-        with tools.start(*command, env=self.environment, preexec_fn=self.cgroup.join, **popen) as process:
+        with tools.start(*command, env=self.environment, preexec_fn=self._admit, **popen) as process:
             try:
                 yield process
             finally:

@@ -49,12 +49,13 @@ class Build:
         # The compiler's own pages are loaded from outside the cgroup, so that no contestant pays for them.
         tools.run("gcc", "-x", "c", "-c", os.devnull, "-o", os.devnull)
 
+    def check_configuration(self) -> None:
+        """What make does before it compiles anything, and what anyone who works in the tree has done."""
+        self._make("prepare")
+
     def run(self) -> float:
         """Returns seconds."""
-        settings, view = self._arena.settings, self._arena.images.view
-        with bound(self._tree, view):
-            options = ("-s", "-C", str(view), f"-j{settings.make_jobs}", *self._variables)
-            seconds = self._arena.time("make", *options, *settings.make_targets)
+        seconds = self._make(*self._arena.settings.make_targets)
         if not any(name.endswith(".o") for name in self._made()):
             raise DirprioError("make compiled nothing: choose another --target")
         return seconds
@@ -62,6 +63,12 @@ class Build:
     def undo(self) -> None:
         for name in self._made():
             (self._products / name).unlink()
+
+    def _make(self, *targets: str) -> float:
+        settings, view = self._arena.settings, self._arena.images.view
+        with bound(self._tree, view):
+            options = ("-s", "-C", str(view), f"-j{settings.make_jobs}", *self._variables)
+            return self._arena.time("make", *options, *targets)
 
     def _made(self) -> list[str]:
         newer = ("-type", "f", "-newer", self._start_mark, "-printf", "%P\n")

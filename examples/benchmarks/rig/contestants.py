@@ -17,6 +17,11 @@ from .disks import mountpoint
 from .tools import DIRPRIO, Word, wait_for
 
 DRIVERS = {"dirprio": "kernel", "fusepy": "fusepy"}
+RCLONE_OPTIONS = (
+    *("--vfs-cache-mode", "full"),
+    *("--vfs-write-back", "0s"),  # a written file sets off for the source at its close
+    "--vfs-fast-fingerprint",  # or every open reads the whole source file to hash it
+)
 PROGRAMS = {
     "plain": (),
     "vmtouch": ("vmtouch",),
@@ -64,15 +69,18 @@ def serve(arena: Arena, source: Path, *options: Word) -> Served:
 
 
 @contextlib.contextmanager
-def serving(arena: Arena, source: Path, *options: Word) -> Iterator[Served]:
+def serving(arena: Arena, source: Path, *options: Word, scattered: bool = False) -> Iterator[Served]:
+    """`scattered` tunes rclone for random reads, for each of which it would otherwise fetch megabytes."""
     if arena.kind in ("plain", "vmtouch"):
         yield Served(arena, source)
         return
     served, log = Served(arena, arena.folder / f"{source.name}-mount"), arena.new_path("log")
+    command = _command(arena, source, served.root, options)
+    command += ["--buffer-size", 0] if scattered and arena.kind == "rclone" else []
     with (
         mountpoint(served.root),
         open(log, "w") as output,
-        arena.running(*_command(arena, source, served.root, options), stdout=output, stderr=output) as daemon,
+        arena.running(*command, stdout=output, stderr=output) as daemon,
     ):
         wait_for(lambda: daemon.poll() is not None or _is_ready(served), f"{arena.kind} to mount")
         if daemon.poll() is None:
@@ -103,7 +111,6 @@ def _command(arena: Arena, source: Path, at: Path, options: Sequence[Word]) -> l
     if arena.kind == "bindfs":
         return ["bindfs", "-f", "--no-allow-other", source, at]
     if arena.kind == "rclone":
-        # Without a delay, a written file reaches the source by its close, as it does for the others by fsync.
-        cache = ("--vfs-cache-mode", "full", "--vfs-write-back", "0s", "--cache-dir", arena.folder / "rclone")
-        return ["rclone", "mount", "--config", os.devnull, *cache, source, at]
+        cache = ("--cache-dir", arena.folder / "rclone")
+        return ["rclone", "mount", "--config", os.devnull, *RCLONE_OPTIONS, *cache, source, at]
     return [*mount_command(arena, source, at, options), "--foreground"]

@@ -20,7 +20,8 @@ def time_command(command: list[str | int], cwd: str | None = None) -> float:
     import subprocess
 
     started = time.perf_counter()
-    status = subprocess.call(list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL)
+    # Into /dev/null, grep would stop at each file's first match.
+    status = subprocess.run(list(map(str, command)), cwd=cwd, stdout=subprocess.PIPE).returncode
     if status:
         sys.exit(f"{command[0]} gave status {status}")
     return time.perf_counter() - started

@@ -1,0 +1,108 @@
+"""The statistics, the verdicts and the figures page, on made-up samples."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from dirprio import DirprioError
+from examples.benchmarks import results, tables
+from examples.benchmarks.__main__ import PAGE, choose_contestants, command_line, main, make_parser
+from examples.benchmarks.benchmark import Target, turns
+from examples.benchmarks.cases import BENCHMARKS
+from examples.benchmarks.rig.contestants import PROGRAMS
+
+SAMPLE = Path(__file__).with_name("result-version-1.json")
+SUMMARY = results.summarize(
+    {
+        "plain": [{"time": 10, "reads": 0}, {"time": 90, "reads": 0}, {"time": 20, "reads": 0}],
+        "dirprio": [{"time": 5, "reads": 2}],
+        "dirprio-lru": [{"time": 25, "reads": 8}],
+        "fusepy": [{"time": 30, "reads": 2}],
+        "fusepy-lru": [{"time": 40, "reads": 8}],
+    }
+)
+
+
+def test_an_outlier_shows_in_the_spread_and_not_in_the_median():
+    assert SUMMARY["plain"]["time"] == {"median": 20, "min": 10, "max": 90}
+
+
+def test_percentiles_go_by_nearest_rank():
+    values = list(range(200, 0, -1))
+    assert [results.percentile(values, percent) for percent in (50, 99, 100)] == [100, 198, 200]
+    assert results.percentile([7], 99) == 7
+
+
+@pytest.mark.parametrize(
+    ("terms", "value", "met", "with_fusepy"),
+    [
+        ({"against": "plain", "at_most": 0.25}, 0.25, True, 1.5),
+        ({"against": "plain", "at_most": 0.24}, 0.25, False, 1.5),
+        ({"against": "plain", "at_least": 0.3}, 0.25, False, 1.5),
+        ({"against": "dirprio-lru", "at_least": 0.1, "at_most": 0.3}, 0.2, True, 0.75),
+        ({"against_metric": "reads", "at_most": 3}, 2.5, True, 15),
+        ({"at_most": 0}, 5, False, 30),
+        ({"against": "plain"}, 0.25, None, 1.5),
+        ({"contestant": "fusepy", "against": "plain", "at_most": 1}, 1.5, False, None),
+        ({"against": "vmtouch", "at_most": 5}, None, None, None),
+        ({"against": "plain", "against_metric": "reads", "at_most": 5}, None, None, None),
+    ],
+)
+def test_verdicts(terms, value, met, with_fusepy):
+    verdict = results.judge(Target("label", "time", **terms), SUMMARY)
+    assert (verdict["value"], verdict["met"], verdict["fusepy_value"]) == (value, met, with_fusepy)
+
+
+def test_each_run_has_everyone_and_starts_one_later():
+    assert "".join(name for _, name in turns("abc", 3)) == "abcbcacab"
+
+
+def test_numbers_never_take_an_exponent():
+    shown = [tables.number(value) for value in (0, 0.00001234, 0.01234, 99.96, 1234567.8)]
+    assert shown == ["0", "0.0000123", "0.0123", "100", "1,234,568"]
+
+
+@pytest.mark.parametrize("benchmark", BENCHMARKS.values(), ids=BENCHMARKS)
+def test_a_benchmark_is_judged_on_contestants_that_run_and_has_its_place_on_the_page(benchmark):
+    for target in benchmark.targets:
+        assert {target.contestant, target.against} - {None} <= set(benchmark.contestants)
+        assert {target.metric, target.against_metric} - {None} <= set(benchmark.metrics)
+    assert {name.partition("-")[0] for name in benchmark.contestants} <= set(PROGRAMS)
+    assert "new text" in tables.replace_marked(PAGE.read_text(), benchmark.name, "new text")
+
+
+def test_report_replaces_only_the_marked_text(tmp_path):
+    page = tmp_path / "page.md"
+    other = "<!-- results: write -->\nkept\n<!-- end -->\n"
+    page.write_text(f"before\n<!-- results: case1 -->\nstale\n<!-- end -->\ncommentary\n{other}")
+    assert main(["report", str(SAMPLE), "--page", str(page)]) == 0
+    text = page.read_text()
+    assert text.startswith("before\n") and text.endswith(f"<!-- end -->\ncommentary\n{other}")
+    assert "stale" not in text and "20 (10 to 90)" in text and "**missed**" in text
+    assert (tmp_path / "figures" / "case1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_marker_without_its_end_does_not_swallow_the_next_section():
+    page = "<!-- results: a -->\ncommentary\n<!-- results: b -->\n<!-- end -->"
+    with pytest.raises(DirprioError, match="no place for a"):
+        tables.replace_marked(page, "a", "text")
+
+
+@pytest.mark.parametrize("content", ["", "[]", json.dumps({"version": 2})])
+def test_other_files_are_not_taken_for_results(tmp_path, content):
+    (tmp_path / "x.json").write_text(content)
+    with pytest.raises(DirprioError, match="not a benchmark result"):
+        results.load(tmp_path / "x.json")
+
+
+def test_a_misspelt_contestant_is_refused_with_the_choices():
+    assert choose_contestants(BENCHMARKS["write"], ["rclone", "plain"], strict=True) == ["plain", "rclone"]
+    with pytest.raises(DirprioError, match="choose from plain, bindfs"):
+        choose_contestants(BENCHMARKS["write"], ["bindsf"], strict=True)
+
+
+def test_the_stated_command_has_the_options_that_matter_to_that_benchmark():
+    args = make_parser().parse_args(["all", "--target", "short", "--runs", "5", "--work", "/somewhere"])
+    assert command_line(BENCHMARKS["case2"], args) == "examples/benchmarks/run case2 --runs 5 --target short"
+    assert command_line(BENCHMARKS["case1"], args) == "examples/benchmarks/run case1 --runs 5"
