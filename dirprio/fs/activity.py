@@ -66,6 +66,7 @@ class Activity:
         cost = cost or Cost()
         path = os.fsdecode(node.path() or b"")
         file_id = node.inode ^ node.generation << 31
+        size_bytes = max(node.size_bytes, offset + length)  # a delayed write has not reached the source
         name = _short_name(pid)
         with self._lock:
             if time.monotonic() - self._collected_at > _ABANDONED_SECONDS:
@@ -75,7 +76,7 @@ class Activity:
                 return
             now_ns = time.monotonic_ns() - self._started_ns
             self._events.append(
-                [now_ns, operation, path, file_id, offset, length, node.size_bytes, pid, name,
+                [now_ns, operation, path, file_id, offset, length, size_bytes, pid, name,
                  cost.source_ns, cost.source_bytes]
             )  # fmt: skip
 

@@ -195,9 +195,11 @@ class Namespace:
 
     def _act(self, parents: list[tuple[Directory, Descriptor]], action: Callable[[], Result]) -> Result:
         """Change some directories in the source. Needs their turns."""
-        for directory, _ in parents:
-            directory.version += 2
-        result = action()
+        try:
+            result = action()
+        finally:  # afterwards, so that a look-up which may have seen the old state looks again
+            for directory, _ in parents:
+                directory.version += 2
         for directory, descriptor in parents:
             if not directory.flags & WATCHED:
                 # Our change hides others' from the directory's mtime, so the next pass must ask the source.
@@ -221,6 +223,8 @@ class Namespace:
             if node.parent is not None:
                 self._descriptors.unpin(node)
             raise
+        with self._table.lock:
+            node.flags |= UNLINKED  # early, so that no reader takes this for someone else's doing
         return pinned
 
     def _unpin(self, node: Node, pinned: Descriptor) -> None:
@@ -228,10 +232,10 @@ class Namespace:
         self._adopt(node, pinned)
         with self._table.lock:
             if node.parent is None:
-                node.flags |= UNLINKED
                 if not node.volume.stable_inodes:
                     self._table.retire(node)
             else:
+                node.flags &= ~UNLINKED
                 self._descriptors.unpin(node)
                 if node.expires == FOREVER and not node.parent.flags & WATCHED:
                     self._coherence.renew(node)

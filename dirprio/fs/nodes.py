@@ -38,7 +38,7 @@ class Node(CachedFile):
         self.attrs = attrs
         self.expires = 0.0  # on the monotonic clock; after it, nothing cached is used without a check
         self.holds = 0  # the kernel's look-up count, plus users in this process
-        self.version = 0  # grows with every change of contents or names; odd while one is under way
+        self.version = 0  # grows with every change of contents or names; odd during a write
         self.flags = 0
         self.parent: Directory | None = None
         self.name = b""

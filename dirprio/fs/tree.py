@@ -183,7 +183,7 @@ class Tree:
         version = directory.version
         status, candidate = self._examine(directory, above, name)
         with table.turn(directory):  # taken late, so that look-ups in one directory overlap
-            if version != directory.version or version % 2:
+            if version != directory.version:
                 status, candidate = self._examine(directory, above, name)
             with table.lock:
                 if status is None or candidate is None:
