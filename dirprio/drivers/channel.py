@@ -27,11 +27,11 @@ from dirprio.drivers.protocol import (
     Header,
     Op,
     Reply,
+    Request,
 )
 
 log = logging.getLogger(__name__)
 
-Request = mmap.mmap | bytes
 Handler = Callable[[Header, Request], Reply]
 
 MAX_THREADS = 64

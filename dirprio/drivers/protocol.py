@@ -1,5 +1,7 @@
 """The numbers and layouts of the FUSE protocol, as `linux/fuse.h` specifies them."""
 
+import mmap
+from collections.abc import Iterable
 from enum import IntEnum, IntFlag
 from struct import Struct
 
@@ -99,6 +101,8 @@ MKNOD_IN = Struct("=III4x")  # mode, device, umask
 MKDIR_IN = Struct("=II")  # mode, umask
 CREATE_IN = Struct("=III4x")  # flags, mode, umask
 RENAME2_IN = Struct("=QI4x")  # new directory, flags
+OPEN_IN = Struct("=I4x")  # flags
+RELEASE_IN = Struct("=Q16x")  # handle
 READ_IN = Struct("=8xQI")  # offset, length
 WRITE_IN = Struct("=8xQII8xI4x")  # offset, length, write flags, open flags
 FSYNC_IN = Struct("=8xI")  # flags
@@ -112,6 +116,25 @@ INVAL_ENTRY_OUT = Struct("=QI4x")  # directory, name length; the name follows
 STORE_OUT = Struct("=QQI4x")  # node id, offset, length; the bytes follow
 
 Header = tuple[int, ...]
+Request = mmap.mmap | bytes  # with its header
 # An errno, a body, a body in pieces, or None from a handler that would have to block.
 Reply = int | bytes | list[bytes | memoryview] | None
 NO_REPLY = -1
+
+
+def name_at(request: Request, offset: int) -> bytes:
+    return request[offset : request.find(b"\0", offset)]
+
+
+def two_names(request: Request, offset: int) -> tuple[bytes, bytes]:
+    first = name_at(request, offset)
+    return first, name_at(request, offset + len(first) + 1)
+
+
+def forgotten(header: Header, request: Request) -> Iterable[tuple[int, int]]:
+    """The node ids and counts in a FORGET or a BATCH_FORGET."""
+    if header[OPCODE] == Op.FORGET:
+        return [(header[NODE_ID], NUMBER.unpack_from(request, BODY)[0])]
+    start = BODY + BATCH_FORGET_IN.size
+    count = BATCH_FORGET_IN.unpack_from(request, BODY)[0]
+    return FORGET_ONE.iter_unpack(request[start : start + FORGET_ONE.size * count])

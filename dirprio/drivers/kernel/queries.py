@@ -4,9 +4,9 @@ import errno
 import time
 
 from dirprio.drivers import protocol as fuse
-from dirprio.drivers.channel import Handler, Request
+from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.notices import Notices
-from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply
+from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.listing import DOT_DOT_COOKIE
 from dirprio.fs.nodes import FOREVER, Directory, Node
@@ -15,10 +15,6 @@ from dirprio.fs.tree import as_directory
 _YEAR_SECONDS = 365 * 86400
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
-
-
-def name_at(request: Request, offset: int) -> bytes:
-    return request[offset : request.find(b"\0", offset)]
 
 
 def _term(expires: float) -> tuple[int, int]:
@@ -39,7 +35,7 @@ class Queries:
         self.quick: dict[int, Handler] = {
             Op.LOOKUP: self.quick_lookup,
             Op.FORGET: self.forget,
-            Op.BATCH_FORGET: self.forget_batch,
+            Op.BATCH_FORGET: self.forget,
             Op.GETATTR: self.quick_getattr,
             Op.READ: self.quick_read,
             Op.READLINK: lambda header, _: self._nodes[header[NODE_ID]].target,
@@ -93,13 +89,7 @@ class Queries:
         return self.entry(node)
 
     def forget(self, header: Header, request: Request) -> Reply:
-        self._tree.release(self._nodes[header[NODE_ID]], fuse.NUMBER.unpack_from(request, BODY)[0])
-        return fuse.NO_REPLY
-
-    def forget_batch(self, header: Header, request: Request) -> Reply:
-        start = BODY + fuse.BATCH_FORGET_IN.size
-        end = start + fuse.FORGET_ONE.size * fuse.BATCH_FORGET_IN.unpack_from(request, BODY)[0]
-        for node_id, count in fuse.FORGET_ONE.iter_unpack(request[start:end]):
+        for node_id, count in fuse.forgotten(header, request):
             self._tree.release(self._nodes[node_id], count)
         return fuse.NO_REPLY
 

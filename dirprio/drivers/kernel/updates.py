@@ -3,9 +3,9 @@
 import os
 
 from dirprio.drivers import protocol as fuse
-from dirprio.drivers.channel import Handler, Request
-from dirprio.drivers.kernel.queries import Queries, name_at
-from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply
+from dirprio.drivers.channel import Handler
+from dirprio.drivers.kernel.queries import Queries
+from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.storage.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
@@ -108,7 +108,7 @@ class Updates:
         return self._entry(self._namespace.make_directory(*place, mode, _caller(header, umask)))
 
     def symlink(self, header: Header, request: Request) -> Reply:
-        name, target = _two_names(request, BODY)
+        name, target = fuse.two_names(request, BODY)
         directory = self._directory(header[NODE_ID])
         return self._entry(self._namespace.make_symlink(directory, name, target, _caller(header)))
 
@@ -125,7 +125,7 @@ class Updates:
     def rename(self, header: Header, request: Request) -> Reply:
         layout = fuse.RENAME2_IN if header[OPCODE] == Op.RENAME2 else fuse.NUMBER
         new_directory_id, *flags = layout.unpack_from(request, BODY)
-        old_name, new_name = _two_names(request, BODY + layout.size)
+        old_name, new_name = fuse.two_names(request, BODY + layout.size)
         old, new = (self._directory(header[NODE_ID]), old_name), (self._directory(new_directory_id), new_name)
         self._fs.rename(old, new, sum(flags), header[PID])
         return b""
@@ -151,11 +151,6 @@ class Updates:
 
 def _caller(header: Header, umask: int = 0) -> Caller:
     return Caller(header[UID], header[GID], header[PID], umask)
-
-
-def _two_names(request: Request, offset: int) -> tuple[bytes, bytes]:
-    first = name_at(request, offset)
-    return first, name_at(request, offset + len(first) + 1)
 
 
 def _time(valid: int, given_bit: int, now_bit: int, given: Timespec) -> Timespec:

@@ -11,12 +11,13 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from dirprio.drivers.channel import Channel, Request
-from dirprio.drivers.protocol import LENGTH, NO_REPLY, OPCODE, OUT_HEADER, Header, Op, Reply
+from dirprio.drivers.channel import Channel
+from dirprio.drivers.libfuse.replaced import ReplacedFiles
+from dirprio.drivers.protocol import LENGTH, NO_REPLY, OPCODE, OUT_HEADER, Header, Op, Reply, Request
 
 _SERVED = set(Op) - {Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
-# These name a file by its kernel inode. If that has just been renamed over, libfuse says ENOENT although the
-# name was never absent. On ESTALE the kernel looks it up again.
+# These name a file by its kernel inode. If that has just been replaced, libfuse says ENOENT although the name
+# was never absent. On ESTALE the kernel looks it up again.
 _BY_INODE = {Op.OPEN, Op.OPENDIR, Op.GETATTR, Op.SETATTR, Op.READLINK, Op.GETXATTR, Op.LISTXATTR}
 _BUFFER_BYTES = (128 << 10) + 4096
 
@@ -42,6 +43,7 @@ class Loop:
         self._library = library
         self._on_end = on_end
         self._current = _Current()
+        self._replaced = ReplacedFiles(self._ask)
         self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
         for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
             getattr(library, name).restype = ctypes.c_void_p
@@ -77,12 +79,21 @@ class Loop:
         return 0
 
     def _process(self, header: Header, request: Request) -> Reply:
+        opcode = header[OPCODE]
+        if opcode == Op.RENAME:
+            self._replaced.keep_target(header, request)
+        elif opcode in (Op.FORGET, Op.BATCH_FORGET):
+            self._replaced.let_go(header, request)
+        reply = self._ask(header, request)
+        return errno.ESTALE if reply == errno.ENOENT and opcode in _BY_INODE else reply
+
+    def _ask(self, header: Header, request: Request) -> Reply:
         current = self._current
         current.opcode, current.reply = header[OPCODE], NO_REPLY
         start = request if isinstance(request, bytes) else ctypes.byref(ctypes.c_char.from_buffer(request))
         self._library.fuse_session_process(self._session, start, header[LENGTH], self._replies)
         reply, current.reply = current.reply, None
-        return errno.ESTALE if reply == errno.ENOENT and header[OPCODE] in _BY_INODE else reply
+        return reply
 
     def _take_reply(self, _: int, pieces: Any, count: int) -> int:
         if count:

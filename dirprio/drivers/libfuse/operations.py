@@ -125,6 +125,9 @@ class Operations:
 
     def open(self, path: bytes, info: Pointer) -> None:
         flags = info.contents.flags
+        if flags & os.O_PATH:  # only `replaced` sends this
+            info.contents.fh = self._views.open_bare(self._paths.hold(path))
+            return
         node = self._paths.hold(
             path, os.X_OK if flags & _OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
         )
@@ -151,8 +154,10 @@ class Operations:
     def read(self, path: bytes | None, buffer: Pointer, length: int, offset: int, info: Pointer) -> int:
         handle = self._views.handles[info.contents.fh]
         node, pid = handle.node, self._caller().pid
-        if handle.view is not None and node.parent is None and not node.flags & UNLINKED:
-            raise os_error(errno.ESTALE)  # replaced by someone else: the kernel's size is the new file's
+        if handle.view is not None and node.parent is None:
+            with self._fs.table.lock:  # a rename of ours leaves it nameless only while it has the lock
+                if node.parent is None and not node.flags & UNLINKED:
+                    raise os_error(errno.ESTALE)  # someone replaced it: the kernel's size is the new file's
         pieces = self._fs.cached_read(node, offset, length, pid)
         data = b"".join(self._fs.read(node, offset, length, pid) if pieces is None else pieces)
         ctypes.memmove(buffer, data, len(data))
@@ -205,7 +210,7 @@ class Operations:
         return _fill(buffer, room, b"".join(name + b"\0" for name in names))
 
     def opendir(self, path: bytes, info: Pointer) -> None:
-        info.contents.fh = self._views.open_directory(self._paths.hold(path, os.R_OK))
+        info.contents.fh = self._views.open_bare(self._paths.hold(path, os.R_OK))
 
     def readdir(self, path: bytes | None, buffer: Pointer, add: Any, offset: int, info: Pointer) -> None:
         directory = as_directory(self._opened(info))

@@ -65,7 +65,8 @@ class Views:
             self.handles[number] = Handle(node, view)
             return number, False, keep
 
-    def open_directory(self, node: Node) -> int:
+    def open_bare(self, node: Node) -> int:
+        """A handle through which no contents go."""
         number = next(self._numbers)
         with self.lock:
             self.handles[number] = Handle(node, None)
