@@ -1,9 +1,8 @@
-"""A mount that also fails on leaked descriptors, and that cannot hang the test run."""
+"""A mount that also fails on leaked descriptors."""
 
 import collections
 import contextlib
 import os
-import threading
 import time
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from harness import Mount, eventually
 from modes import MODES
 
 LOW_DESCRIPTOR_LIMIT = ["sh", "-c", 'ulimit -n 1024; exec "$@"', "sh"]  # a prefix for the daemon
-HUNG_AFTER_SECONDS = 125  # just past pytest-timeout's limit
 
 
 def descriptors(pid):
@@ -44,18 +42,6 @@ def no_leaked_descriptors(mounted):
             return
         assert time.monotonic() < deadline, f"{len(leaked)} leaked descriptors: {leaked[:20]}"
         time.sleep(0.05)
-
-
-@contextlib.contextmanager
-def killed_if_hung(mounted):
-    """No signal ends a call that a daemon has accepted and never answers; the daemon's death does."""
-    timer = threading.Timer(HUNG_AFTER_SECONDS, mounted.process.kill)
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import pickle
-import re
 import signal
 import traceback
 from pathlib import Path
@@ -11,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import syscalls
+from harness import mountpoints
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to mount or to become other users")
 
@@ -99,12 +99,9 @@ def enter_mount_namespace():
     syscalls.unshare(syscalls.CLONE_NEWNS)
     syscalls.mount("none", "/", flags=syscalls.MS_REC | syscalls.MS_PRIVATE)
     # Copies of other tests' mounts would keep their daemons alive after they unmount.
-    for line in reversed(Path("/proc/self/mounts").read_bytes().splitlines()):
-        _, where, kind, *_ = line.split(b" ")
-        if kind == b"fuse.dirprio":
-            where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), where)
-            with contextlib.suppress(OSError):
-                syscalls.umount(where, syscalls.MNT_DETACH)
+    for where in reversed(mountpoints()):
+        with contextlib.suppress(OSError):
+            syscalls.umount(where, syscalls.MNT_DETACH)
 
 
 def enter_user_namespace():

@@ -5,12 +5,14 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 DIRPRIO = [sys.executable, "-m", "dirprio"]
 DRIVERS = ["kernel", "fusepy"]
 KIB, MIB = 1 << 10, 1 << 20
+HUNG_AFTER_SECONDS = 125  # just past the time limit of a test
 
 
 def dirprio(*arguments, check=True, **popen):
@@ -30,14 +32,15 @@ def eventually(condition, seconds=10.0):
     return value
 
 
+def mountpoints():
+    """Where dirprio, alive or dead, is mounted, as bytes. The paths themselves are not touched."""
+    rows = (line.split(b" ") for line in Path("/proc/self/mounts").read_bytes().splitlines())
+    escaped = [where for _, where, kind, *_ in rows if kind == b"fuse.dirprio"]
+    return [re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), where) for where in escaped]
+
+
 def is_mounted(path):
-    """Whether dirprio, alive or dead, is mounted at a path. The path itself is not touched."""
-    for line in Path("/proc/self/mounts").read_bytes().splitlines():
-        _, where, kind, *_ = line.split(b" ")
-        where = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), where)
-        if kind == b"fuse.dirprio" and where == os.fsencode(path):
-            return True
-    return False
+    return os.fsencode(path) in mountpoints()
 
 
 def detach(path):
@@ -54,12 +57,19 @@ class Mount:
         command = [*prefix, *DIRPRIO, "mount", source, path, "--foreground", *options]
         with open(log_path, "wb") as log:
             self.process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd="/")
+        self.start_watchdog()
         try:
             eventually(lambda: self.process.poll() is not None or self._answers(), 30)
             assert self.process.poll() is None, self.log()
         except BaseException:
             self._abandon()
             raise
+
+    def start_watchdog(self):
+        """No signal ends a call that a daemon has accepted and never answers; the daemon's death does."""
+        self.watchdog = threading.Timer(HUNG_AFTER_SECONDS, self.process.kill)
+        self.watchdog.daemon = True
+        self.watchdog.start()
 
     def _answers(self):
         from dirprio import Client, DirprioError
@@ -103,6 +113,7 @@ class Mount:
             assert self.killed or self.process.returncode == 0, self.log()
 
     def _abandon(self):
+        self.watchdog.cancel()
         self.process.kill()
         if is_mounted(self.path):
             detach(self.path)

@@ -24,7 +24,7 @@ from hypothesis.stateful import (
 )
 
 import syscalls
-from checked_mount import checked_mount, killed_if_hung
+from checked_mount import checked_mount
 from contents import describe_tree, drop_pages, noise, read_all
 from modes import MODES, MOUNTED
 
@@ -241,7 +241,7 @@ class Twins(RuleBasedStateMachine):
 def test_a_mount_behaves_as_a_plain_directory(tmp_path, mode):
     (tmp_path / "plain").mkdir()
     options = ["--block-size", BLOCK_BYTES, "--size", 16 * BLOCK_BYTES]
-    with checked_mount(mode, tmp_path, *options) as mounted, killed_if_hung(mounted):
+    with checked_mount(mode, tmp_path, *options) as mounted:
 
         @seed(int(os.environ.get("DIRPRIO_TEST_SEED", 1)))
         def machine():

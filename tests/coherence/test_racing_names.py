@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from checked_mount import assert_mirrors_source, checked_mount, killed_if_hung
+from checked_mount import assert_mirrors_source, checked_mount
 from children import Child, wait_for_all
 from contents import opened
 from modes import CHOSEN, MODES, MOUNTED
@@ -68,13 +68,36 @@ def test_racing_within_the_mount_gives_only_the_errors_of_a_lost_race(tmp_path, 
     if mode == "plain":
         race([tmp_path] * 4, LOST_A_RACE)
         return
-    with checked_mount(mode, tmp_path, "--size", "64K") as mounted, killed_if_hung(mounted):
+    with checked_mount(mode, tmp_path, "--size", "64K") as mounted:
         race([mounted.path] * 4, LOST_A_RACE)
         assert_mirrors_source(mounted, afresh=False)
 
 
 @pytest.mark.parametrize("mode", [name for name in MOUNTED if not MODES[name].write_back])
 def test_after_racing_with_the_source_the_mount_agrees_with_it(tmp_path, mode):
-    with checked_mount(mode, tmp_path) as mounted, killed_if_hung(mounted):
+    with checked_mount(mode, tmp_path) as mounted:
         race([mounted.path, mounted.path, mounted.source], LOST_A_RACE | {errno.ESTALE}, pause_seconds=0.0002)
         assert_mirrors_source(mounted, afresh=False)
+
+
+def test_renaming_a_name_onto_itself_while_the_source_replaces_it(mount, driver, source):
+    """The kernel may find the name once and then not. libfuse, given that, waits for its own lock."""
+
+    def replace():
+        while not (source / "stop").exists():
+            (source / "file").unlink()
+            (source / "file").touch()
+
+    (source / "file").write_bytes(b"")
+    file = mount("--driver", driver, "--revalidate", "0").path / "file"
+    replacer = Child(replace)
+    try:
+        for _ in range(300):
+            try:
+                file.rename(file)
+            except OSError as error:
+                assert error.errno in (errno.ESTALE, errno.ENOENT)
+    finally:
+        (source / "stop").touch()
+        replacer.result()
+    assert sorted(os.listdir(source)) == ["file", "stop"]

@@ -7,7 +7,7 @@ import random
 
 import pytest
 
-from checked_mount import assert_mirrors_source, checked_mount, killed_if_hung
+from checked_mount import assert_mirrors_source, checked_mount
 from children import Child, wait_for_all
 from contents import assert_holds, drop_pages, noise, opened
 from harness import KIB
@@ -111,7 +111,6 @@ def test_no_reader_sees_stale_or_foreign_bytes(tmp_path, mode):
         return
     with (
         checked_mount(mode, tmp_path, "--size", "128K", "--block-size", "16K") as mounted,
-        killed_if_hung(mounted),
     ):
         workload = Workload(mounted.path)
         workload.run(lambda: workload.change_rules(mounted))

@@ -13,7 +13,7 @@ import subprocess
 
 import pytest
 
-from checked_mount import assert_mirrors_source, checked_mount, killed_if_hung
+from checked_mount import assert_mirrors_source, checked_mount
 from known_limits import expect_known_limit
 from modes import CHOSEN, MODES
 
@@ -35,6 +35,7 @@ def shared_mounts(mode, tmp_path_factory):
             if options not in running or running[options].process.poll() is not None:
                 scratch = tmp_path_factory.mktemp(mode)
                 running[options] = stack.enter_context(checked_mount(mode, scratch, "--size", "2M", *options))
+                running[options].watchdog.cancel()  # it runs only during tests
             return running[options]
 
         yield get
@@ -54,10 +55,13 @@ def directory(request, mode, shared_mounts, mount_options, tmp_path):
         return
     mounted = shared_mounts(*mount_options)
     name, logged = f"test{next(_serial)}", len(mounted.log())
-    with killed_if_hung(mounted):
+    mounted.start_watchdog()
+    try:
         yield _make(mounted.path / name)
         assert_mirrors_source(mounted, name)
         subprocess.run(["rm", "-rf", mounted.path / name], check=True)
+    finally:
+        mounted.watchdog.cancel()
     assert not (mounted.source / name).exists()
     assert not re.search(r"\bERROR\b|Traceback", mounted.log()[logged:]), mounted.log()[logged:]
 

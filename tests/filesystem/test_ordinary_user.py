@@ -63,10 +63,8 @@ def as_ordinary_user(tmp_path):
     return lambda function: Child(lambda: act(function)).result()
 
 
-def test_the_posix_suite_passes(as_ordinary_user, driver):
-    if driver not in CHOSEN:
-        pytest.skip("left out by DIRPRIO_TEST_MODES")
-
+@pytest.mark.parametrize("mode_name", narrowed("kernel", "kernel-journal", "fusepy"))
+def test_the_posix_suite_passes(as_ordinary_user, mode_name):
     def run_suite(home):
         files = [
             *HERE.glob("test_posix_*.py"),
