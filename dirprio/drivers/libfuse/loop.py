@@ -13,12 +13,28 @@ from typing import Any
 
 from dirprio.drivers.channel import Channel
 from dirprio.drivers.libfuse.replaced import ReplacedFiles
-from dirprio.drivers.protocol import LENGTH, NO_REPLY, OPCODE, OUT_HEADER, Header, Op, Reply, Request
+from dirprio.drivers.protocol import (
+    BODY,
+    LENGTH,
+    NO_REPLY,
+    NODE_ID,
+    NUMBER,
+    OPCODE,
+    OUT_HEADER,
+    Header,
+    Op,
+    Reply,
+    Request,
+    name_at,
+    two_names,
+)
 
 _SERVED = set(Op) - {Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
 # These name a file by its kernel inode. If that has just been replaced, libfuse says ENOENT although the name
 # was never absent. On ESTALE the kernel looks it up again.
 _BY_INODE = {Op.OPEN, Op.OPENDIR, Op.GETATTR, Op.SETATTR, Op.READLINK, Op.GETXATTR, Op.LISTXATTR}
+# One at a time: libfuse 2 locks their paths bit by bit, and two of them can deadlock.
+_TAKING_NAMES = {Op.RENAME, Op.UNLINK, Op.RMDIR}
 _BUFFER_BYTES = (128 << 10) + 4096
 
 
@@ -43,6 +59,7 @@ class Loop:
         self._library = library
         self._on_end = on_end
         self._current = _Current()
+        self._naming = threading.Lock()
         self._replaced = ReplacedFiles(self._ask)
         self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
         for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
@@ -80,12 +97,24 @@ class Loop:
 
     def _process(self, header: Header, request: Request) -> Reply:
         opcode = header[OPCODE]
-        if opcode == Op.RENAME:
-            self._replaced.keep_target(header, request)
-        elif opcode in (Op.FORGET, Op.BATCH_FORGET):
+        if opcode in _TAKING_NAMES:
+            with self._naming:
+                return self._take_name(header, request)
+        if opcode in (Op.FORGET, Op.BATCH_FORGET):
             self._replaced.let_go(header, request)
         reply = self._ask(header, request)
         return errno.ESTALE if reply == errno.ENOENT and opcode in _BY_INODE else reply
+
+    def _take_name(self, header: Header, request: Request) -> Reply:
+        if header[OPCODE] == Op.UNLINK:
+            self._replaced.keep(header, header[NODE_ID], name_at(request, BODY))
+        elif header[OPCODE] == Op.RENAME:
+            old_name, new_name = two_names(request, BODY + NUMBER.size)
+            target = NUMBER.unpack_from(request, BODY)[0], new_name
+            if target == (header[NODE_ID], old_name):
+                return b""  # libfuse would lock the one path twice, and wait for ever
+            self._replaced.keep(header, *target)
+        return self._ask(header, request)
 
     def _ask(self, header: Header, request: Request) -> Reply:
         current = self._current

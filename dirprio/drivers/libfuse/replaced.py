@@ -1,30 +1,32 @@
-"""Keeping a file in reach for those who looked it up just before it was renamed over.
+"""Keeping a file in reach for those who looked it up just before it was unlinked or renamed over.
 
-libfuse forgets such a file at once unless it is open, so their opens would fail although the name was never
-absent. Opening it for them, until the kernel forgets it too, has libfuse keep it under a hidden name.
+libfuse forgets such a file at once unless it is open, so their opens would fail, even with O_CREAT or when
+the name was never absent. Opening it for them, until the kernel forgets it too, keeps it under a hidden name.
 """
 
 import os
 import stat
 import threading
+import time
 from collections.abc import Callable
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.protocol import BODY, Header, Op, Reply, Request
 from dirprio.fs.attributes import MODE
 
-_MAX_KEPT = 64  # the kernel never forgets a target that it did not know of
+_KEEP_SECONDS = 1.0  # at most: the kernel never forgets a file that it did not know of
 
 
 class ReplacedFiles:
     def __init__(self, ask: Callable[[Header, Request], Reply]) -> None:
         self._ask_libfuse = ask
-        self._lock = threading.Lock()
-        self._handles: dict[int, int] = {}  # by libfuse's node id, oldest first
+        self._handles: dict[
+            int, tuple[int, Header]
+        ] = {}  # by libfuse's node id, with the request behind each
+        self._any_kept = threading.Event()
+        threading.Thread(target=self._close_old, name="replaced", daemon=True).start()
 
-    def keep_target(self, header: Header, rename: Request) -> None:
-        (directory_id,) = fuse.NUMBER.unpack_from(rename, BODY)
-        _, name = fuse.two_names(rename, BODY + fuse.NUMBER.size)
+    def keep(self, header: Header, directory_id: int, name: bytes) -> None:
         entry = self._ask(header, Op.LOOKUP, directory_id, name + b"\0")
         if not entry or not (node_id := fuse.NUMBER.unpack_from(entry)[0]):
             return
@@ -35,21 +37,25 @@ class ReplacedFiles:
         if not opened:
             self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
             return
-        with self._lock:
-            self._handles[node_id] = fuse.NUMBER.unpack_from(opened)[0]
-            excess = list(self._handles)[:-_MAX_KEPT]
-        for node_id in excess:
-            self._close(header, node_id)
+        self._handles[node_id] = fuse.NUMBER.unpack_from(opened)[0], header
+        self._any_kept.set()
 
     def let_go(self, header: Header, forget: Request) -> None:
         if self._handles:
             for node_id, _ in fuse.forgotten(header, forget):
-                self._close(header, node_id)
+                self._close(node_id)
 
-    def _close(self, header: Header, node_id: int) -> None:
-        with self._lock:
-            handle = self._handles.pop(node_id, None)
-        if handle is not None:
+    def _close_old(self) -> None:
+        while self._any_kept.wait():
+            self._any_kept.clear()
+            old = list(self._handles)
+            time.sleep(_KEEP_SECONDS)
+            for node_id in old:
+                self._close(node_id)
+
+    def _close(self, node_id: int) -> None:
+        if (kept := self._handles.pop(node_id, None)) is not None:
+            handle, header = kept
             self._ask(header, Op.RELEASE, node_id, fuse.RELEASE_IN.pack(handle))
             self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
 
