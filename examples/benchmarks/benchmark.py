@@ -5,6 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+from dirprio.errors import DirprioError
 
 from .rig.arena import Arena, Rig
 
@@ -55,6 +58,11 @@ def turns(contestants: Sequence[str], runs: int) -> list[tuple[int, str]]:
     return [(run, contestants[(run + place) % count]) for run in range(runs) for place in range(count)]
 
 
+def machine_wide_drops() -> list[str]:
+    """The kernel's counts of writes to /proc/sys/vm/drop_caches."""
+    return [line for line in Path("/proc/vmstat").read_text().splitlines() if line.startswith("drop_")]
+
+
 def measure(benchmark: Benchmark, rig: Rig, contestants: Sequence[str]) -> dict[str, list[Figures]]:
     samples: dict[str, list[Figures]] = {contestant: [] for contestant in contestants}
     trials: dict[str, Iterator[Figures]] = {}
@@ -63,10 +71,12 @@ def measure(benchmark: Benchmark, rig: Rig, contestants: Sequence[str]) -> dict[
         for number, (run, contestant) in enumerate(schedule, 1):
             heading = f"[{number}/{len(schedule)}] {benchmark.name}, run {run + 1}, {contestant}:"
             print(heading, end=" ", file=sys.stderr, flush=True)
-            started = time.monotonic()
+            started, drops = time.monotonic(), machine_wide_drops()
             if contestant not in trials:
                 trials[contestant] = benchmark.trial(arenas.enter_context(Arena(rig, contestant)))
             figures = next(trials[contestant])
+            if machine_wide_drops() != drops:
+                raise DirprioError("another program dropped the machine's caches, which spoils the figures")
             if not benchmark.stays_up:
                 del trials[contestant]
                 arenas.close()
