@@ -43,8 +43,7 @@ MODES = {
 }
 
 
-def _chosen():
-    wanted = os.environ.get("DIRPRIO_TEST_MODES")
+def _chosen(wanted):
     if not wanted:
         return [name for name, mode in MODES.items() if mode.by_default]
     names = list(MODES) if wanted == "all" else wanted.split(",")
@@ -53,5 +52,11 @@ def _chosen():
     return names
 
 
-CHOSEN = _chosen()
+_WANTED = os.environ.get("DIRPRIO_TEST_MODES")
+CHOSEN = _chosen(_WANTED)
 MOUNTED = [name for name in CHOSEN if MODES[name].driver]
+
+
+def narrowed(*names):
+    """The modes of a costly test: these few, unless DIRPRIO_TEST_MODES chooses."""
+    return CHOSEN if _WANTED else list(names)

@@ -34,6 +34,7 @@ SETTINGS = settings(
     stateful_step_count=60,
     deadline=None,
     database=None,
+    report_multiple_bugs=False,
     suppress_health_check=list(HealthCheck),
 )
 

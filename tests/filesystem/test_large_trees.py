@@ -10,8 +10,7 @@ import shutil
 import pytest
 
 from checked_mount import LOW_DESCRIPTOR_LIMIT, checked_mount
-from harness import DRIVERS
-from modes import CHOSEN
+from modes import narrowed
 
 FILES = [f"file-{index}" for index in range(100_000)]
 FOLDERS = [f"folder-{index}" for index in range(2000)]
@@ -86,7 +85,7 @@ def check_scan(root):
     ]
 
 
-@pytest.mark.parametrize("mode_name", [name for name in ("plain", *DRIVERS) if name in CHOSEN])
+@pytest.mark.parametrize("mode_name", narrowed("plain", "kernel", "fusepy"))
 def test_a_large_tree_is_listed_and_scanned_with_few_descriptors(large_tree, tmp_path, mode_name):
     checks = (check_listed_twice, check_scan, check_listed_while_changing)
     if mode_name == "plain":
@@ -100,7 +99,6 @@ def test_a_large_tree_is_listed_and_scanned_with_few_descriptors(large_tree, tmp
             check(m.path)
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
 def test_mounting_does_not_walk_the_tree(large_tree, mount, driver):
     mounted = mount("--driver", driver, source=large_tree)
     assert read(mounted.path / "folder-7/file") == b"folder-7"

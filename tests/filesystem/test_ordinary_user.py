@@ -14,7 +14,7 @@ import syscalls
 from children import Child, become, enter_mount_namespace, needs_root
 from harness import dirprio as command_line
 from harness import eventually, is_mounted
-from modes import CHOSEN
+from modes import narrowed
 
 pytestmark = needs_root  # to become the user. Run by an ordinary user, every other test is this test.
 HERE = Path(__file__).resolve().parent
@@ -66,13 +66,9 @@ def as_ordinary_user(tmp_path):
 @pytest.mark.parametrize("mode_name", narrowed("kernel", "kernel-journal", "fusepy"))
 def test_the_posix_suite_passes(as_ordinary_user, mode_name):
     def run_suite(home):
-        files = [
-            *HERE.glob("test_posix_*.py"),
-            HERE / "test_real_programs.py",
-            HERE / "test_awkward_paths.py",
-        ]
-        command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", driver, *files]
-        environment = os.environ | {"DIRPRIO_TEST_MODES": driver}
+        files = [*HERE.glob("test_posix_*.py"), HERE / "test_real_programs.py"]
+        command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
+        environment = os.environ | {"DIRPRIO_TEST_MODES": mode_name}
         return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
     done = as_ordinary_user(run_suite)
@@ -81,7 +77,7 @@ def test_the_posix_suite_passes(as_ordinary_user, mode_name):
 
 def test_mounting_in_place_in_the_background_and_clearing_a_dead_mount(as_ordinary_user, driver):
     def session(home):
-        tree = home / "tree"
+        tree = home / "a tree, with \\ and \udcff"
         (tree / "include").mkdir(parents=True)
         try:
             command_line("mount", tree, "--driver", driver)

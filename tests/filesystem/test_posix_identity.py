@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import stat
 
 import pytest
@@ -132,6 +133,16 @@ def test_an_unlinked_file_still_has_attributes(file):
         assert (status.st_ino, status.st_nlink, status.st_size, status.st_mtime_ns) == (number, 0, 3, 2)
         assert stat.S_IMODE(status.st_mode) == 0o600
         assert os.getxattr(fd, "user.note") == b"kept"
+
+
+def test_an_unlinked_file_outlives_its_directory(directory):
+    (directory / "folder").mkdir()
+    with opened(directory / "folder/file", CREATE) as fd:
+        shutil.rmtree(directory / "folder")
+        os.write(fd, b"written afterwards")
+        os.ftruncate(fd, 7)
+        assert afresh(fd) == b"written"
+        assert (os.fstat(fd).st_size, os.lseek(fd, 0, os.SEEK_END)) == (7, 7)
 
 
 def test_an_unlinked_file_can_be_opened_again_through_proc(file):
