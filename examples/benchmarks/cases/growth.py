@@ -36,6 +36,7 @@ def read_tiny_files(served: Served, files: int) -> int:
     inodes = 0
     for folder in sorted((served.root / "tree").iterdir()):
         if inodes < served.arena.scaled(files):
+            served.arena.job(jobs.prefetch, path=served.source / "tree" / folder.name)
             served.arena.job(jobs.read_tree, path=folder)
             inodes += len(served.arena.run("find", folder).splitlines())
     return inodes
@@ -78,6 +79,7 @@ def growth(arena: Arena) -> Iterator[Figures]:
     for number in range(PROBE_SETS):
         probes = served.files(f"probe/{number}")[: arena.scaled(PROBE_FILES)]
         inodes += len(probes)
+        arena.job(jobs.read_tree, path=served.source / f"probe/{number}")  # the disk's time would hide ours
         [miss_us] = arena.job(jobs.read_files, paths=probes)
         hits_us = []
         for _ in range(3):
@@ -110,8 +112,8 @@ def growth_benchmark(grown: str, amounts: list[int], setup: str) -> Benchmark:
     return Benchmark(
         name=f"growth-{grown}",
         title=f"Growth: {grown}",
-        setup=f"{setup} Then each run reads {PROBE_FILES:,} new 4 KiB files (misses), and again with the "
-        f"kernel's pages dropped (hits), on the daemon's core. {BOUND}",
+        setup=f"{setup} Then each run reads {PROBE_FILES:,} new 4 KiB files (misses, with the source "
+        f"cached), and again with the kernel's pages dropped (hits), on the daemon's core. {BOUND}",
         trial=growth,
         stays_up=True,
         contestants=contestants,

@@ -50,7 +50,7 @@ class Experiment:
         arena = self.served.arena
         # Make first stats every Kconfig file: a fixed 1,700 reads that would swamp a part of the build.
         arena.cache_metadata(self.disk.root / "linux")
-        kernel = build.Build(Served(arena, self.served.root / "linux"), self.disk.root / "linux")
+        kernel = build.Build(self.served, "linux")
         reading = {
             "paths": self.served.files("loop"),
             "size_bytes": MIB,

@@ -51,7 +51,7 @@ def make(arena: Arena) -> Iterator[Figures]:
     arena.cgroup.limit_memory(MAKE_LIMIT_MIB * MIB)
     disk, other = arena.attach(arena.images.kernel()), arena.attach(arena.images.data())
     served = serve(arena, disk.root / "linux")
-    kernel = build.Build(served, disk.root / "linux")
+    kernel = build.Build(served)
     kernel.check_configuration()
     served.keep(build.HEADER_FOLDERS, [path for name in build.HEADER_FOLDERS for path in served.files(name)])
     data = {"path": other.root / "large", "size_bytes": NEIGHBOUR_MEMORIES * MAKE_LIMIT_MIB * MIB}

@@ -23,7 +23,7 @@ def make(arena: Arena) -> Iterator[Figures]:
     in_tree = arena.variant == "in-tree"
     images = arena.images
     disk = arena.writable_disk(images.configured_kernel()) if in_tree else arena.attach(images.kernel())
-    kernel = build.Build(serve(arena, disk.root / "linux"), disk.root / "linux", in_tree)
+    kernel = build.Build(serve(arena, disk.root / "linux"), in_tree=in_tree)
     kernel.run()
     while True:
         kernel.undo()

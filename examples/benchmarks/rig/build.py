@@ -3,7 +3,6 @@
 import os
 import platform
 import shutil
-from pathlib import Path
 
 from dirprio.errors import DirprioError
 
@@ -35,11 +34,11 @@ SHORT_TARGETS = tuple(
 class Build:
     """Out of the tree, the products go to the work folder's own disk; in the tree, through the contestant."""
 
-    def __init__(self, served: Served, source: Path, in_tree: bool = False) -> None:
-        self._arena, self._tree = served.arena, served.root
+    def __init__(self, served: Served, folder: str = "", in_tree: bool = False) -> None:
+        self._arena, self._tree = served.arena, served.root / folder
         self._variables = []
         if in_tree:
-            self._products, self._products_behind = served.root, source
+            self._products, self._products_behind = self._tree, served.source / folder
         else:
             self._products = self._products_behind = self._arena.new_path("build")
             shutil.copytree(self._arena.images.build_folder(), self._products, symlinks=True)

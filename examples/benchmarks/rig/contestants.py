@@ -37,6 +37,7 @@ class Served:
     """A folder as a contestant presents it."""
 
     arena: Arena
+    source: Path
     root: Path
 
     def call(self, command: str, **arguments: Any) -> Any:
@@ -72,9 +73,9 @@ def serve(arena: Arena, source: Path, *options: Word) -> Served:
 def serving(arena: Arena, source: Path, *options: Word, scattered: bool = False) -> Iterator[Served]:
     """`scattered` tunes rclone for random reads, for each of which it would otherwise fetch megabytes."""
     if arena.kind in ("plain", "vmtouch"):
-        yield Served(arena, source)
+        yield Served(arena, source, source)
         return
-    served, log = Served(arena, arena.folder / f"{source.name}-mount"), arena.new_path("log")
+    served, log = Served(arena, source, arena.folder / f"{source.name}-mount"), arena.new_path("log")
     command = _command(arena, source, served.root, options)
     command += ["--buffer-size", 0] if scattered and arena.kind == "rclone" else []
     with (

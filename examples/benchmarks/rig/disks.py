@@ -46,7 +46,9 @@ class Disk:
         return Traffic.parse(self.attribute("stat"))
 
     def mount(self) -> None:
-        run("mount", "-t", "ext4", "-o", "noatime" if self.writable else "ro", self.device, self.root)
+        # The throttle would charge one request of inode read-ahead as 32, a block at a time.
+        options = f"inode_readahead_blks=0,{'noatime' if self.writable else 'ro'}"
+        run("mount", "-t", "ext4", "-o", options, self.device, self.root)
 
     def remount(self) -> None:
         """Write everything out and forget it."""

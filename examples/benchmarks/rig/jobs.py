@@ -52,11 +52,22 @@ def read_tree(path: str) -> float:
     return time.perf_counter() - started
 
 
+def prefetch(path: str) -> None:
+    """Have the kernel start reading every file in a tree, which is far quicker than waiting for each."""
+    _advise(
+        (f"{folder}/{name}" for folder, _, names in os.walk(path) for name in names), os.POSIX_FADV_WILLNEED
+    )
+
+
 def drop_pages(paths: list[str]) -> None:
     """Drop the kernel's pages of these files, and leave their inodes and names cached."""
+    _advise(paths, os.POSIX_FADV_DONTNEED)
+
+
+def _advise(paths: Iterable[str], advice: int) -> None:
     for path in paths:
         descriptor = os.open(path, os.O_RDONLY)
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(descriptor, 0, 0, advice)
         os.close(descriptor)
 
 
