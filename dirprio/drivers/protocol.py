@@ -72,7 +72,7 @@ FATTR_MODE, FATTR_UID, FATTR_GID, FATTR_SIZE, FATTR_ATIME, FATTR_MTIME = (1 << b
 FATTR_ATIME_NOW, FATTR_MTIME_NOW, FATTR_KILL_SUIDGID = 1 << 7, 1 << 8, 1 << 11
 FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE = 1, 2
 WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
-FSYNC_FDATASYNC = 1
+FSYNC_FDATASYNC = GETATTR_FH = 1
 SETXATTR_ACL_KILL_SGID = 1
 NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_STORE = 2, 3, 4
 
@@ -101,6 +101,7 @@ MKNOD_IN = Struct("=III4x")  # mode, device, umask
 MKDIR_IN = Struct("=II")  # mode, umask
 CREATE_IN = Struct("=III4x")  # flags, mode, umask
 RENAME2_IN = Struct("=QI4x")  # new directory, flags
+GETATTR_IN = Struct("=I4xQ")  # flags, handle
 OPEN_IN = Struct("=I4x")  # flags
 RELEASE_IN = Struct("=Q16x")  # handle
 READ_IN = Struct("=8xQI")  # offset, length

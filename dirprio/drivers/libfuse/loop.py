@@ -1,8 +1,8 @@
 """Feeding requests to libfuse from our own threads, in place of its loop.
 
-Its callbacks do not say which request they serve, and that is needed twice: to tell an unlink of an open file
-from a rename over one, and to correct an error code. Python's own threads also enter a callback far faster
-than libfuse's, for which the interpreter builds a new state every time.
+Its callbacks do not say which request they serve, and that is needed to tell an unlink of an open file from
+a rename over one, and to work around what libfuse gets wrong. Python's own threads also enter a callback
+far faster than libfuse's, for which the interpreter builds a new state every time.
 """
 
 import ctypes
@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dirprio.drivers.channel import Channel
+from dirprio.drivers.libfuse.nameless import NamelessFiles
 from dirprio.drivers.libfuse.replaced import ReplacedFiles
 from dirprio.drivers.protocol import (
     BODY,
@@ -60,6 +61,7 @@ class Loop:
         self._on_end = on_end
         self._current = _Current()
         self._naming = threading.Lock()
+        self._nameless = NamelessFiles(self._ask)
         self._replaced = ReplacedFiles(self._ask)
         self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
         for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
@@ -102,13 +104,15 @@ class Loop:
                 return self._take_name(header, request)
         if opcode in (Op.FORGET, Op.BATCH_FORGET):
             self._replaced.let_go(header, request)
-        reply = self._ask(header, request)
+        reply = self._nameless.process(header, request)
         return errno.ESTALE if reply == errno.ENOENT and opcode in _BY_INODE else reply
 
     def _take_name(self, header: Header, request: Request) -> Reply:
         if header[OPCODE] == Op.UNLINK:
             self._replaced.keep(header, header[NODE_ID], name_at(request, BODY))
-        elif header[OPCODE] == Op.RENAME:
+        elif header[OPCODE] == Op.RMDIR:
+            self._replaced.let_all_go()  # a remote source shows them as hidden files in the directory
+        else:
             old_name, new_name = two_names(request, BODY + NUMBER.size)
             target = NUMBER.unpack_from(request, BODY)[0], new_name
             if target == (header[NODE_ID], old_name):

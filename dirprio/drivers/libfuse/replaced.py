@@ -23,6 +23,7 @@ class ReplacedFiles:
         self._handles: dict[
             int, tuple[int, Header]
         ] = {}  # by libfuse's node id, with the request behind each
+        self._closing = threading.RLock()
         self._any_kept = threading.Event()
         threading.Thread(target=self._close_old, name="replaced", daemon=True).start()
 
@@ -45,6 +46,11 @@ class ReplacedFiles:
             for node_id, _ in fuse.forgotten(header, forget):
                 self._close(node_id)
 
+    def let_all_go(self) -> None:
+        with self._closing:
+            for node_id in list(self._handles):
+                self._close(node_id)
+
     def _close_old(self) -> None:
         while self._any_kept.wait():
             self._any_kept.clear()
@@ -54,10 +60,11 @@ class ReplacedFiles:
                 self._close(node_id)
 
     def _close(self, node_id: int) -> None:
-        if (kept := self._handles.pop(node_id, None)) is not None:
-            handle, header = kept
-            self._ask(header, Op.RELEASE, node_id, fuse.RELEASE_IN.pack(handle))
-            self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
+        with self._closing:
+            if (kept := self._handles.pop(node_id, None)) is not None:
+                handle, header = kept
+                self._ask(header, Op.RELEASE, node_id, fuse.RELEASE_IN.pack(handle))
+                self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
 
     def _ask(self, on_behalf_of: Header, opcode: Op, node_id: int, body: bytes) -> bytes | None:
         header = (BODY + len(body), opcode, on_behalf_of[fuse.UNIQUE], node_id, *on_behalf_of[fuse.UID :])
