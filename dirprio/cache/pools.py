@@ -59,9 +59,16 @@ class Overhead:
     per_block_bytes: int = 0
     per_file_bytes: int = 0
     allowance_bytes: int = 0
+    slack_per_kib_bytes: int = 0  # the gaps that the allocator leaves between blocks
+
+    def of_block(self, size_bytes: int) -> int:
+        return self.per_block_bytes + (size_bytes >> 10) * self.slack_per_kib_bytes
 
 
-MOUNT_OVERHEAD = Overhead(per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20)  # 64-bit CPython
+# As measured with 64-bit CPython and glibc.
+MOUNT_OVERHEAD = Overhead(
+    per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20, slack_per_kib_bytes=16
+)
 
 
 class BlockCache:
@@ -135,7 +142,7 @@ class BlockCache:
             file.blocks = {}
             self._excess_bytes += self._overhead.per_file_bytes
         file.blocks[index] = block
-        self._excess_bytes += self._overhead.per_block_bytes
+        self._excess_bytes += self._overhead.of_block(size_bytes)
         self.used_bytes += size_bytes
         self._enter(block, account)
         return block
@@ -156,7 +163,7 @@ class BlockCache:
         file = block.file
         self._leave(block, file.account)
         self.used_bytes -= block.size_bytes
-        self._excess_bytes -= self._overhead.per_block_bytes
+        self._excess_bytes -= self._overhead.of_block(block.size_bytes)
         assert file.blocks is not None
         del file.blocks[block.index]
         if not file.blocks:

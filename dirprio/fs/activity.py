@@ -11,20 +11,12 @@ import psutil
 
 from dirprio.errors import DirprioError
 from dirprio.fs.nodes import Node
+from dirprio.storage.source import Cost
 
 _MAX_PROCESSES = 512
 _MAX_BUFFERED_EVENTS = 100_000
 _ABANDONED_SECONDS = 30.0
 _SHORT_NAME_LENGTH = 15  # the kernel's limit
-
-
-class Cost:
-    """What one request took from the source."""
-
-    __slots__ = ("misses", "source_bytes", "source_ns")
-
-    def __init__(self) -> None:
-        self.misses = self.source_bytes = self.source_ns = 0
 
 
 class Activity:

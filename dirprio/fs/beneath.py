@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING
 
 from dirprio.cache.blocks import block_span
 from dirprio.fs import attributes
-from dirprio.fs.activity import Cost
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.nodes import Directory, Node
 from dirprio.options import MountOptions
 from dirprio.storage.descriptors import Descriptor
 from dirprio.storage.read_ahead import ReadAhead
-from dirprio.storage.source import Source
+from dirprio.storage.source import Cost, Source
 from dirprio.storage.stamp import Stamp, file_identity
 
 if TYPE_CHECKING:  # a mount without a tier does not load SQLite
@@ -71,19 +70,19 @@ class Beneath:
         version = node.version
         descriptor = self.coherence.opener.reader(node)
         priority = node.account.level > 0
-        started_ns = time.monotonic_ns()
         if self.read_ahead is None or size_bytes is None or length == size_bytes or version % 2:
-            data = self._source.read(descriptor, offset, length, priority)
+            data = self._source.read(descriptor, offset, length, priority, cost)
         else:
+            started_ns = time.monotonic_ns()
             data = self.read_ahead.read(
                 (node, version),
                 offset,
                 length,
                 size_bytes,
-                lambda offset, length: self._source.read(descriptor, offset, length, priority),
+                lambda offset, length: self._source.read(descriptor, offset, length, priority, Cost()),
                 lambda start, end: self._missing_until(node, start, end),
             )
-        cost.source_ns += time.monotonic_ns() - started_ns
+            cost.source_ns += time.monotonic_ns() - started_ns
         cost.source_bytes += len(data)
         return data
 

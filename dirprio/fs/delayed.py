@@ -13,7 +13,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from typing import TYPE_CHECKING
 
 from dirprio.fs import attributes
-from dirprio.fs.activity import Cost
 from dirprio.fs.beneath import lasting_identity
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.nodes import RETIRED, UNLINKED, Directory, Node
@@ -23,6 +22,7 @@ from dirprio.options import MountOptions
 from dirprio.storage import syscalls
 from dirprio.storage.descriptors import WRITE
 from dirprio.storage.dirty_file import WRITE_BYTES
+from dirprio.storage.source import Cost
 from dirprio.storage.stamp import CLOCK_TICK_NS, SECOND_NS, Stamp
 from dirprio.storage.write_back import WriteBack, dirty_limit_bytes
 

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from dirprio.fs.activity import Activity, Cost
+from dirprio.fs.activity import Activity
 from dirprio.fs.beneath import Beneath
 from dirprio.fs.follower import Follower
 from dirprio.fs.inodes import InodeTable
@@ -24,7 +24,7 @@ from dirprio.fs.writing import Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
-from dirprio.storage.source import Source
+from dirprio.storage.source import Cost, Source
 
 if TYPE_CHECKING:
     from dirprio.storage.cache_disk import CacheDisk

@@ -7,9 +7,9 @@ that order misses nothing.
 import time
 
 from dirprio.fs import attributes
-from dirprio.fs.activity import Cost
 from dirprio.fs.nodes import Node
 from dirprio.fs.reading import Pieces, Reader
+from dirprio.storage.source import Cost
 from dirprio.storage.stamp import SECOND_NS
 from dirprio.storage.write_back import Overlay, WriteBack
 

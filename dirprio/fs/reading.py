@@ -5,10 +5,10 @@ import time
 
 from dirprio.cache.blocks import block_length, block_span, runs
 from dirprio.fs import attributes
-from dirprio.fs.activity import Cost
 from dirprio.fs.beneath import Beneath
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.nodes import Node
+from dirprio.storage.source import Cost
 
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from dirprio.cache.blocks import block_length, block_span
 from dirprio.cache.pools import MOUNT_OVERHEAD
 from dirprio.cache.rules import Rule
-from dirprio.fs.activity import Cost
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.nodes import Directory, Node, join
 from dirprio.storage.descriptors import Descriptor
+from dirprio.storage.source import Cost
 
 _WARMING_THREADS = 8
 _WARMING_STEP_BYTES = 1 << 20
@@ -196,7 +196,10 @@ class Warming:
                 block_length(index, node.size_bytes, self._block_size_bytes) for index in missing
             )
             if cache.charged_bytes > cache.used_bytes:
-                needed_bytes += MOUNT_OVERHEAD.per_block_bytes * len(missing) + MOUNT_OVERHEAD.per_file_bytes
+                needed_bytes += (
+                    MOUNT_OVERHEAD.of_block(self._block_size_bytes) * len(missing)
+                    + MOUNT_OVERHEAD.per_file_bytes
+                )
             room_bytes = cache.room_bytes(account)
             if account is cache.normal:
                 fits = length <= room_bytes + account.bytes - self._normal_bytes

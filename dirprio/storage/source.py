@@ -27,6 +27,15 @@ class Volume:
     stable_inodes: bool
 
 
+class Cost:
+    """What one request took from the source."""
+
+    __slots__ = ("misses", "source_bytes", "source_ns")
+
+    def __init__(self) -> None:
+        self.misses = self.source_bytes = self.source_ns = 0
+
+
 class Source:
     """Opened before mounting, so that it stays in reach when the mount covers it. Thread-safe."""
 
@@ -53,7 +62,7 @@ class Source:
                 volume = self._volumes.setdefault(device, volume)
         return volume
 
-    def read(self, descriptor: Descriptor, offset: int, length: int, priority: bool) -> bytes:
+    def read(self, descriptor: Descriptor, offset: int, length: int, priority: bool, cost: Cost) -> bytes:
         """Read a range, short only at the end of the file, and leave no copy in the source's page cache."""
         fd = descriptor.fd
         self._gate.enter(priority)
@@ -64,8 +73,10 @@ class Source:
                 data += more
         finally:
             self._gate.leave(priority)
+        service_ns = time.monotonic_ns() - started_ns  # without the wait at the gate
+        cost.source_ns += service_ns
         with self._lock:
-            self._busy_ns += time.monotonic_ns() - started_ns
+            self._busy_ns += service_ns
             self._reads += 1
             self._read_bytes += len(data)
         os.posix_fadvise(fd, offset, length, os.POSIX_FADV_DONTNEED)
