@@ -1,5 +1,6 @@
 """Several processes make, move and remove the same few names at once, in the mount and in its source."""
 
+import contextlib
 import errno
 import os
 import random
@@ -80,24 +81,28 @@ def test_after_racing_with_the_source_the_mount_agrees_with_it(tmp_path, mode):
         assert_mirrors_source(mounted, afresh=False)
 
 
-def test_renaming_a_name_onto_itself_while_the_source_replaces_it(mount, driver, source):
+@pytest.mark.parametrize(("old", "new"), [("A", "A"), ("A/B", "A"), ("A", "A/B")])
+def test_renaming_within_a_name_that_comes_and_goes_in_the_source(mount, driver, source, old, new):
     """The kernel may find the name once and then not. libfuse, given that, waits for its own lock."""
 
-    def replace():
+    def come_and_go():
         while not (source / "stop").exists():
-            (source / "file").unlink()
-            (source / "file").touch()
+            for before, after in ("AZ", "ZA"):
+                with contextlib.suppress(OSError):
+                    (source / before).rename(source / after)
+                time.sleep(0.0001)
 
-    (source / "file").write_bytes(b"")
-    file = mount("--driver", driver, "--revalidate", "0").path / "file"
-    replacer = Child(replace)
+    (source / "A/B").mkdir(parents=True)
+    (source / "A/B/file").write_bytes(b"kept")
+    root = mount("--driver", driver, "--revalidate", "0").path
+    mover = Child(come_and_go)
     try:
-        for _ in range(300):
+        for _ in range(2000):
             try:
-                file.rename(file)
+                (root / old).rename(root / new)
             except OSError as error:
-                assert error.errno in (errno.ESTALE, errno.ENOENT)
+                assert error.errno in LOST_A_RACE | {errno.ESTALE}
     finally:
         (source / "stop").touch()
-        replacer.result()
-    assert sorted(os.listdir(source)) == ["file", "stop"]
+        mover.result()
+    assert [path.read_bytes() for path in source.rglob("file")] == [b"kept"]
