@@ -12,6 +12,7 @@ import mmap
 import os
 import select
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 
@@ -36,6 +37,8 @@ Handler = Callable[[Header, Request], Reply]
 
 MAX_THREADS = 64
 _IDLE_THREAD_SECONDS = 5.0
+_LINGER_SECONDS = 100e-6
+_MOST_SKIPS = 255
 _ARMED = select.EPOLLIN | select.EPOLLONESHOT
 
 
@@ -52,6 +55,9 @@ class Channel:
         self._lead = threading.Lock()
         self._standby = select.epoll()
         self._standby.register(fd, select.EPOLLONESHOT)
+        self._arrivals = select.poll()
+        self._arrivals.register(fd, select.POLLIN)
+        self._skips = self._penalty = 0  # the leader's alone
         self._counts = threading.Lock()  # guards the three below
         self._threads = 0
         self._working = 0  # threads that are in a slow handler
@@ -87,6 +93,8 @@ class Channel:
         """Lead until another thread has taken over."""
         fd, buffers, quick, readv, unpack = self._fd, [buffer], self._quick, os.readv, IN_HEADER.unpack_from
         while True:
+            if not self._working:
+                self._linger()
             try:
                 readv(fd, buffers)
             except FileNotFoundError:  # the request was withdrawn
@@ -101,6 +109,22 @@ class Channel:
             elif self._begin_work(header, buffer) and not self._work(header, buffer):
                 buffer.madvise(mmap.MADV_DONTNEED, mmap.PAGESIZE * 16)
                 return
+
+    def _linger(self) -> None:
+        """Poll briefly before sleeping, since waking an idle core is half of a round trip's cost.
+
+        Each time that this is in vain, it is left out for twice as many requests.
+        """
+        if self._skips:
+            self._skips -= 1
+            return
+        poll, clock = self._arrivals.poll, time.monotonic
+        deadline = clock() + _LINGER_SECONDS
+        while not poll(0):
+            if clock() > deadline:
+                self._skips = self._penalty = min(2 * self._penalty + 1, _MOST_SKIPS)
+                return
+        self._penalty >>= 1
 
     def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
         """See that a thread will be left to lead; failing that, put the request off."""

@@ -39,6 +39,7 @@ class Op(IntEnum):
     READDIR = 28
     RELEASEDIR = 29
     FSYNCDIR = 30
+    ACCESS = 34
     CREATE = 35
     DESTROY = 38
     IOCTL = 39
@@ -121,6 +122,12 @@ Request = mmap.mmap | bytes  # with its header
 # An errno, a body, a body in pieces, or None from a handler that would have to block.
 Reply = int | bytes | list[bytes | memoryview] | None
 NO_REPLY = -1
+
+
+def made_up(on_behalf_of: Header, opcode: Op, node_id: int, body: bytes) -> tuple[Header, Request]:
+    """A request as the kernel would send it for the same caller."""
+    header = (BODY + len(body), opcode, on_behalf_of[UNIQUE], node_id, *on_behalf_of[UID:])
+    return header, IN_HEADER.pack(*header) + body
 
 
 def name_at(request: Request, offset: int) -> bytes:

@@ -142,11 +142,11 @@ class Filesystem:
                 node.flags |= WRITTEN
             try:
                 if changes.owner is not None:
-                    os.chown(descriptor.path, *changes.owner)
+                    os.chown(descriptor.target, *changes.owner)
                 if changes.mode is not None:
-                    os.chmod(descriptor.path, changes.mode & 0o7777)
+                    os.chmod(descriptor.target, changes.mode & 0o7777)
                 if changes.times is not None:
-                    syscalls.set_times(descriptor.path, *changes.times)
+                    syscalls.set_times(descriptor.target, *changes.times)
             finally:
                 if node.xattrs:
                     node.xattrs = None  # a chmod rewrites the ACL, and a chown removes capabilities

@@ -35,6 +35,11 @@ class Descriptor:
         """A path to exactly this file, even if it is a symlink or has no name."""
         return b"/proc/self/fd/%d" % self.fd
 
+    @property
+    def target(self) -> int | bytes:
+        """What to hand to chmod and its kind: the number if the file is open for writing, which is faster."""
+        return self.path if self.unreported is None else self.fd
+
     def status(self) -> os.stat_result:
         return os.fstat(self.fd)
 

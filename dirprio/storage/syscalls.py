@@ -39,8 +39,11 @@ def fallocate(fd: int, mode: int, offset: int, length: int) -> None:
     _check(_libc.fallocate64(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
 
 
-def set_times(path: bytes, atime: Timespec, mtime: Timespec) -> None:
-    _check(_libc.utimensat(_AT_FDCWD, path, struct.pack("4l", *atime, *mtime), 0))
+def set_times(file: int | bytes, atime: Timespec, mtime: Timespec) -> None:
+    times = struct.pack("4l", *atime, *mtime)
+    _check(
+        _libc.futimens(file, times) if isinstance(file, int) else _libc.utimensat(_AT_FDCWD, file, times, 0)
+    )
 
 
 def generation(fd: int, name: bytes = b"") -> int:

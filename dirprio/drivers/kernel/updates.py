@@ -10,6 +10,10 @@ from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.storage.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
 
+_ANY_CHANGE = (
+    fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID | fuse.FATTR_SIZE | fuse.FATTR_ATIME | fuse.FATTR_MTIME
+)
+
 
 class Updates:
     def __init__(self, filesystem: Filesystem, queries: Queries, features: int, kernel_cache: bool) -> None:
@@ -75,7 +79,7 @@ class Updates:
                 _time(valid, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, (atime, atime_nsec)),
                 _time(valid, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, (mtime, mtime_nsec)),
             )
-        if changes == Changes(clear_set_id=changes.clear_set_id):
+        if not valid & _ANY_CHANGE:
             # Either chown(-1, -1) or "remove privileges"; the first does both.
             changes.owner = -1, -1
         self._fs.change(node, changes, header[PID])

@@ -58,9 +58,9 @@ def _caller() -> Caller:
 
 
 class _Session(fuse.FUSE):  # type: ignore[misc]
-    """What `Operations` lacks (flush, access, lock) stays unregistered."""
+    """What `Operations` lacks (flush, lock) stays unregistered."""
 
-    def __init__(self, operations: Operations, mountpoint: str, options: list[str]) -> None:
+    def __init__(self, operations: Operations, loop: Loop, mountpoint: str, options: list[str]) -> None:
         self._options = options
         table: dict[str, Any] = {
             "use_ns": True,
@@ -69,7 +69,7 @@ class _Session(fuse.FUSE):  # type: ignore[misc]
             "init": self.init,
         }
         for name, *_ in _Callbacks._fields_:
-            if (callback := getattr(operations, name, None)) is not None:
+            if (callback := getattr(loop if name == "access" else operations, name, None)) is not None:
                 table[name] = callback
                 setattr(self, name, callback)
         # latin-1 maps each byte to itself, which is how a path that is not UTF-8 gets through.
@@ -108,7 +108,7 @@ class FusepyDriver:
             standard_error = os.dup(2)
             os.dup2(complaints.fileno(), 2)  # libfuse and fusermount say only there why they fail
             try:
-                _Session(operations, self._options.mountpoint, self._mount_options())
+                _Session(operations, loop, self._options.mountpoint, self._mount_options())
             except RuntimeError:
                 complaints.seek(0)
                 reason = os.fsdecode(complaints.read()).strip().rpartition("\n")[2]

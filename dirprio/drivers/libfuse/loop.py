@@ -7,6 +7,7 @@ far faster than libfuse's, for which the interpreter builds a new state every ti
 
 import ctypes
 import errno
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -26,14 +27,12 @@ from dirprio.drivers.protocol import (
     Op,
     Reply,
     Request,
+    made_up,
     name_at,
     two_names,
 )
 
-_SERVED = set(Op) - {Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
-# These name a file by its kernel inode. If that has just been replaced, libfuse says ENOENT although the name
-# was never absent. On ESTALE the kernel looks it up again.
-_BY_INODE = {Op.OPEN, Op.OPENDIR, Op.GETATTR, Op.SETATTR, Op.READLINK, Op.GETXATTR, Op.LISTXATTR}
+_SERVED = set(Op) - {Op.ACCESS, Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
 # One at a time: libfuse 2 locks their paths bit by bit, and two of them can deadlock.
 _TAKING_NAMES = {Op.RENAME, Op.UNLINK, Op.RMDIR}
 _BUFFER_BYTES = (128 << 10) + 4096
@@ -52,6 +51,7 @@ class _ChannelCallbacks(ctypes.Structure):  # struct fuse_chan_ops
 
 class _Current(threading.local):
     opcode = 0
+    path = b""
     reply: Reply = None
 
 
@@ -76,6 +76,10 @@ class Loop:
     def is_renaming(self) -> bool:
         """Whether the callback that this thread is in serves a rename."""
         return self._current.opcode == Op.RENAME
+
+    def access(self, path: bytes, _: int) -> None:
+        """The kernel never asks for this callback, which leaves it free to tell us a node id's path."""
+        self._current.path = path
 
     def main(self, count: int, arguments: Any, callbacks: Any, callbacks_bytes: int, data: None) -> int:
         """As `fuse_main_real`, but it returns once the mount is being served."""
@@ -104,8 +108,7 @@ class Loop:
                 return self._take_name(header, request)
         if opcode in (Op.FORGET, Op.BATCH_FORGET):
             self._replaced.let_go(header, request)
-        reply = self._nameless.process(header, request)
-        return errno.ESTALE if reply == errno.ENOENT and opcode in _BY_INODE else reply
+        return self._nameless.process(header, request)
 
     def _take_name(self, header: Header, request: Request) -> Reply:
         if header[OPCODE] == Op.UNLINK:
@@ -115,10 +118,26 @@ class Loop:
         else:
             old_name, new_name = two_names(request, BODY + NUMBER.size)
             target = NUMBER.unpack_from(request, BODY)[0], new_name
-            if target == (header[NODE_ID], old_name):
-                return b""  # libfuse would lock the one path twice, and wait for ever
+            if (verdict := self._overlap(header, (header[NODE_ID], old_name), target)) is not None:
+                return verdict
             self._replaced.keep(header, *target)
         return self._ask(header, request)
+
+    def _overlap(self, header: Header, old: tuple[int, bytes], new: tuple[int, bytes]) -> Reply:
+        """The answer to a rename of which one path holds the other, on which libfuse would wait for ever.
+
+        The kernel lets one through if the source changes between its two look-ups.
+        """
+        if old[0] == new[0]:
+            return b"" if old == new else None
+        paths = []
+        for directory_id, name in (old, new):
+            if self._ask(*made_up(header, Op.ACCESS, directory_id, NUMBER.pack(0))) == errno.ENOENT:
+                return errno.ENOENT
+            paths.append(os.path.join(self._current.path, name, b""))
+        if paths[0].startswith(paths[1]):
+            return errno.ENOTEMPTY
+        return errno.EINVAL if paths[1].startswith(paths[0]) else None
 
     def _ask(self, header: Header, request: Request) -> Reply:
         current = self._current

@@ -1,6 +1,6 @@
-"""Answering fstat for an open file that libfuse has no path for, because its directory is gone too.
+"""Requests about a file that libfuse has no path for any more.
 
-The kernel names no handle in that request, so the handles are noted here as they pass.
+fstat must work on one that is open. The kernel names no handle for it, so handles are noted as they pass.
 """
 
 import errno
@@ -10,18 +10,22 @@ from collections.abc import Callable
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.protocol import BODY, NODE_ID, OPCODE, Header, Op, Reply, Request
 
+# These name a file by its kernel inode. If that has just been replaced, libfuse says ENOENT although the name
+# was never absent. On ESTALE the kernel looks it up again.
+_BY_INODE = {Op.OPEN, Op.OPENDIR, Op.GETATTR, Op.SETATTR, Op.READLINK, Op.GETXATTR, Op.LISTXATTR}
+
 
 class NamelessFiles:
     def __init__(self, ask: Callable[[Header, Request], Reply]) -> None:
         self._ask = ask
         self._lock = threading.Lock()  # guards the table, and keeps a handle open while it is asked about
-        self._handles: dict[int, list[int]] = {}  # by libfuse's node id
+        self._handles: dict[int, list[int | None]] = {}  # by libfuse's node id
 
     def process(self, header: Header, request: Request) -> Reply:
         opcode, node_id = header[OPCODE], header[NODE_ID]
         if opcode in (Op.RELEASE, Op.RELEASEDIR):
             with self._lock:
-                self._handles[node_id].remove(fuse.NUMBER.unpack_from(request, BODY)[0])
+                self._handles[node_id].remove(_handle(request, BODY, opcode))
                 if not self._handles[node_id]:
                     del self._handles[node_id]
         reply = self._ask(header, request)
@@ -30,13 +34,17 @@ class NamelessFiles:
             if opcode == Op.CREATE:
                 (node_id,) = fuse.NUMBER.unpack_from(body)
             with self._lock:
-                self._handles.setdefault(node_id, []).extend(
-                    fuse.NUMBER.unpack_from(body, -fuse.OPEN_OUT.size)
-                )
-        elif opcode == Op.GETATTR and reply == errno.ENOENT:
-            with self._lock:
-                if handles := self._handles.get(node_id):
-                    return self._ask(
-                        header, request[:BODY] + fuse.GETATTR_IN.pack(fuse.GETATTR_FH, handles[0])
-                    )
-        return reply
+                self._handles.setdefault(node_id, []).append(_handle(body, -fuse.OPEN_OUT.size, opcode))
+        if reply != errno.ENOENT or opcode not in _BY_INODE:
+            return reply
+        with self._lock:
+            if opcode != Op.GETATTR or not (handles := self._handles.get(node_id)):
+                return errno.ESTALE
+            if handles[0] is None:
+                return errno.ENOENT
+            return self._ask(header, request[:BODY] + fuse.GETATTR_IN.pack(fuse.GETATTR_FH, handles[0]))
+
+
+def _handle(message: Request, offset: int, opcode: int) -> int | None:
+    """None for a directory's, which libfuse wraps and would not unwrap for fstat."""
+    return None if opcode in (Op.OPENDIR, Op.RELEASEDIR) else fuse.NUMBER.unpack_from(message, offset)[0]

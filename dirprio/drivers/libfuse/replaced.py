@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 
 from dirprio.drivers import protocol as fuse
-from dirprio.drivers.protocol import BODY, Header, Op, Reply, Request
+from dirprio.drivers.protocol import Header, Op, Reply, Request
 from dirprio.fs.attributes import MODE
 
 _KEEP_SECONDS = 1.0  # at most: the kernel never forgets a file that it did not know of
@@ -67,6 +67,5 @@ class ReplacedFiles:
                 self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
 
     def _ask(self, on_behalf_of: Header, opcode: Op, node_id: int, body: bytes) -> bytes | None:
-        header = (BODY + len(body), opcode, on_behalf_of[fuse.UNIQUE], node_id, *on_behalf_of[fuse.UID :])
-        reply = self._ask_libfuse(header, fuse.IN_HEADER.pack(*header) + body)
+        reply = self._ask_libfuse(*fuse.made_up(on_behalf_of, opcode, node_id, body))
         return b"".join(reply) if isinstance(reply, list) else None
