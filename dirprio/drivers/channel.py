@@ -52,13 +52,15 @@ class Channel:
         self._quick = dict(quick)
         self._slow = dict(slow)
         self._on_end = on_end
-        self._lead = threading.Lock()
+        # It holds the descriptor only while no one leads: even with no events asked for, each request
+        # would wake a sleeper.
         self._standby = select.epoll()
-        self._standby.register(fd, select.EPOLLONESHOT)
+        self._standby.register(fd, _ARMED)
         self._arrivals = select.poll()
         self._arrivals.register(fd, select.POLLIN)
         self._skips = self._penalty = 0  # the leader's alone
-        self._counts = threading.Lock()  # guards the three below
+        self._counts = threading.Lock()  # guards the four below
+        self._is_led = False
         self._threads = 0
         self._working = 0  # threads that are in a slow handler
         self._backlog: deque[tuple[Header, Request]] = deque()  # slow requests for which there was no thread
@@ -74,7 +76,7 @@ class Channel:
         try:
             with mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE) as buffer:
                 while True:
-                    if self._lead.acquire(blocking=False):
+                    if self._take_lead():
                         self._serve(buffer)
                     if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
                         return
@@ -82,6 +84,14 @@ class Channel:
             if not (isinstance(error, OSError) and error.errno in (errno.ENODEV, errno.ECONNABORTED)):
                 log.exception("cannot read the kernel's requests")
             self._on_end()
+
+    def _take_lead(self) -> bool:
+        with self._counts:
+            if self._is_led:
+                return False
+            self._is_led = True
+            self._standby.unregister(self._fd)
+            return True
 
     def _may_retire(self) -> bool:
         with self._counts:
@@ -127,7 +137,7 @@ class Channel:
         self._penalty >>= 1
 
     def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
-        """See that a thread will be left to lead; failing that, put the request off."""
+        """Lay down the lead, seeing that a thread is left to take it; failing that, put the request off."""
         with self._counts:
             if self._threads - self._working == 1:
                 try:
@@ -140,12 +150,12 @@ class Channel:
                         self._backlog.append((header, buffer[: header[LENGTH]]))
                         return False
             self._working += 1
+            self._is_led = False
+            self._standby.register(self._fd, _ARMED)
             return True
 
     def _work(self, header: Header, request: Request) -> bool:
         """Do a slow request and any backlog, and tell whether this thread leads again."""
-        self._lead.release()
-        self._standby.modify(self._fd, _ARMED)
         while True:
             reply = _answer(self._slow[header[OPCODE]], header, request)
             with self._counts:
@@ -155,9 +165,7 @@ class Channel:
                 break
             self._send(header, reply)
             header, request = waiting
-        leads = self._lead.acquire(blocking=False)
-        if leads:  # before the reply, or the caller's next request would wake another thread
-            self._standby.modify(self._fd, select.EPOLLONESHOT)
+        leads = self._take_lead()  # before the reply, or the caller's next request would wake another thread
         self._send(header, reply)
         return leads
 
