@@ -79,13 +79,15 @@ def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Cal
     governor = memory.Governor(fs.table, size_bytes)
     driver = _mount(fs, options)
     entry = dirprio_mount_at(options.mountpoint)
+    ending = threading.Lock()  # the kernel hangs up early in an unmount, which can then take long
 
     def end_mount(last_step: Callable[[], object]) -> None:
-        mounting.detach(options.mountpoint)
-        try:
-            last_step()
-        finally:
-            _wake_main_thread()
+        with ending:
+            mounting.detach(options.mountpoint)
+            try:
+                last_step()
+            finally:
+                _wake_main_thread()
 
     commands = Commands(fs, options, rules, governor, driver.name, driver.await_notices, end_mount)
     server = ControlServer(options.mountpoint, commands.handlers())
@@ -96,8 +98,9 @@ def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Cal
         on_ready()
         signal.sigwait(_END_SIGNALS)
     finally:
-        if entry is not None and _is_on_top(entry):
-            _force_unmount(options.mountpoint)
+        with ending:
+            if entry is not None and _is_on_top(entry):
+                _force_unmount(options.mountpoint)
         server.close()
         governor.stop()
         rules.save()
