@@ -67,7 +67,7 @@ class Overhead:
 
 # As measured with 64-bit CPython and glibc.
 MOUNT_OVERHEAD = Overhead(
-    per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20, slack_per_kib_bytes=16
+    per_block_bytes=300, per_file_bytes=800, allowance_bytes=8 << 20, slack_per_kib_bytes=24
 )
 
 
