@@ -100,3 +100,13 @@ def test_two_readers_of_one_missing_block_cause_one_source_read(mount, source, d
     readers = [subprocess.Popen(["cmp", mounted.path / "file0", source / "file0"]) for _ in range(4)]
     assert [reader.wait() for reader in readers] == [0] * 4
     assert mounted.status()["source"]["read_bytes"] == 16 * MIB
+
+
+def test_asking_a_protected_file_for_holes_needs_no_source(mount, source):
+    fill(source, 1, 256 * KIB)
+    mounted = mount("--priority", ".")
+    with open(mounted.path / "file0", "rb") as file:
+        before = mounted.status()["source"]
+        assert os.lseek(file.fileno(), 100, os.SEEK_DATA) == 100
+        assert os.lseek(file.fileno(), 100, os.SEEK_HOLE) == 256 * KIB
+    assert mounted.status()["source"] == before

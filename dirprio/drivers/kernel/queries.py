@@ -1,18 +1,21 @@
 """Requests that change nothing. Each `quick_` handler answers from memory or returns None."""
 
 import errno
+import os
 import time
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.notices import Notices
 from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
+from dirprio.fs.attributes import unpack
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.listing import DOT_DOT_COOKIE
 from dirprio.fs.nodes import FOREVER, Directory, Node
 from dirprio.fs.tree import as_directory
 
 _YEAR_SECONDS = 365 * 86400
+_SECTOR_BYTES = 512
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
 
@@ -43,6 +46,7 @@ class Queries:
             Op.READDIRPLUS: self.quick_readdir,
             Op.GETXATTR: self.quick_getxattr,
             Op.LISTXATTR: self.quick_listxattr,
+            Op.LSEEK: self.quick_seek,
             Op.OPEN: lambda *_: opened,
             Op.RELEASE: lambda *_: b"",
             Op.DESTROY: lambda *_: b"",
@@ -138,6 +142,16 @@ class Queries:
     def listxattr(self, header: Header, request: Request) -> Reply:
         names = self._fs.xattrs.names(self._nodes[header[NODE_ID]], header[UID])
         return _sized(b"".join(name + b"\0" for name in names), request)
+
+    def quick_seek(self, header: Header, request: Request) -> Reply:
+        """grep asks every large file for a hole. One with blocks for all its bytes is taken to have none."""
+        node = self._nodes[header[NODE_ID]]
+        offset, whence = fuse.LSEEK_IN.unpack_from(request, BODY)
+        attrs = unpack(self._fs.attributes(node))
+        is_dense = 0 <= offset < attrs.size_bytes <= attrs.blocks * _SECTOR_BYTES
+        if not is_dense or node.expires <= time.monotonic():
+            return None
+        return fuse.NUMBER.pack(offset if whence == os.SEEK_DATA else attrs.size_bytes)
 
     def seek(self, header: Header, request: Request) -> Reply:
         offset, whence = fuse.LSEEK_IN.unpack_from(request, BODY)
