@@ -48,6 +48,8 @@ class Channel:
     def __init__(
         self, fd: int, quick: Mapping[int, Handler], slow: Mapping[int, Handler], on_end: Callable[[], None]
     ) -> None:
+        # Where hits are slow handlers too, only a spare thread lets them past a hung source.
+        self._max_threads = MAX_THREADS if Op.READ in quick else 16 * MAX_THREADS
         self._fd = fd
         self._quick = dict(quick)
         self._slow = dict(slow)
@@ -141,7 +143,7 @@ class Channel:
         with self._counts:
             if self._threads - self._working == 1:
                 try:
-                    if self._threads >= MAX_THREADS:
+                    if self._threads >= self._max_threads:
                         raise RuntimeError
                     self._spawn()
                     self._threads += 1

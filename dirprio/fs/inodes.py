@@ -218,7 +218,9 @@ class InodeTable:
         if node.holds or self.by_id.get(node.id) is not node:
             return
         if node.parent is None:
-            self._drop(node)
+            # Its new name may be a moment away, and a rule below it must follow.
+            if not (isinstance(node, Directory) and any(each.holds for each in node.known_tree())):
+                self._drop(node)
         elif node.blocks is None:
             self._metadata.add(node, NODE_BYTES, node.account.level > 0)
 
