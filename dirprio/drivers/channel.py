@@ -46,10 +46,14 @@ class Channel:
     """`quick` handlers must not block, and return None to pass a request on to the `slow` one."""
 
     def __init__(
-        self, fd: int, quick: Mapping[int, Handler], slow: Mapping[int, Handler], on_end: Callable[[], None]
+        self,
+        fd: int,
+        quick: Mapping[int, Handler],
+        slow: Mapping[int, Handler],
+        on_end: Callable[[], None],
+        max_threads: int = MAX_THREADS,
     ) -> None:
-        # Where hits are slow handlers too, only a spare thread lets them past a hung source.
-        self._max_threads = MAX_THREADS if Op.READ in quick else 16 * MAX_THREADS
+        self._max_threads = max_threads
         self._fd = fd
         self._quick = dict(quick)
         self._slow = dict(slow)

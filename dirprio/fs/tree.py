@@ -81,9 +81,9 @@ class Tree:
                     raise
         raise os_error(errno.ESTALE)
 
-    def resolve(self, path: bytes) -> Node:
-        """The node at a path from the root. Symlinks are not followed."""
-        names = [name for name in path.split(b"/") if name]
+    def resolve(self, path: bytes, may_block: bool = True) -> Node:
+        """The node at a path from the root, or EWOULDBLOCK. Symlinks are not followed."""
+        names = [*filter(None, path.split(b"/"))]
         now = time.monotonic()
         node: Node = self.root
         known = 0
@@ -98,12 +98,12 @@ class Tree:
             try:
                 if name in (b".", b".."):
                     raise os_error(errno.EINVAL)
-                child = self.lookup(as_directory(node), name)
+                found = (self.lookup if may_block else self.cached_lookup)(as_directory(node), name)
             finally:
                 self.release(node)
-            if child is None:
-                raise os_error(errno.ENOENT)
-            node = child
+            if not isinstance(found, Node):
+                raise os_error(errno.EWOULDBLOCK if found is None and not may_block else errno.ENOENT)
+            node = found
         return node
 
     @contextmanager

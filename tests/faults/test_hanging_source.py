@@ -9,7 +9,7 @@ from contents import assert_same_bytes, drop_pages, noise, opened, read_afresh, 
 from harness import KIB, eventually
 
 ANSWER_SECONDS = 20  # an answer that needs the source never comes, so this only bounds a failure
-COLD_FILES = 100  # more than the daemon has threads
+COLD_FILES = 100  # more than the kernel driver has threads
 HOT = noise(200 * KIB)
 
 

@@ -1,5 +1,6 @@
 """A file is its inode, whatever names it has, had or lacks."""
 
+import contextlib
 import errno
 import os
 import shutil
@@ -9,6 +10,7 @@ import pytest
 
 from children import Child, needs_root
 from contents import assert_holds, assert_same_bytes, drop_pages, noise, opened, read_all
+from harness import eventually
 from syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, fails_with, renameat2
 
 CREATE = os.O_RDWR | os.O_CREAT
@@ -224,6 +226,31 @@ def test_a_removed_directory_takes_no_new_entries(directory):
         with fails_with(errno.ENOENT):
             os.mkdir("inner", dir_fd=fd)
     assert os.listdir(folder) == []
+
+
+def test_an_open_that_loses_its_directory_to_rmdir_is_not_stale(directory):
+    """O_PATH holds the race still: the name has been looked up, and the open is yet to come."""
+    (directory / "folder").mkdir()
+    with opened(directory / "folder", os.O_PATH) as fd:
+        (directory / "folder").rmdir()
+        try:
+            assert os.listdir(f"/proc/self/fd/{fd}") == []
+        except OSError as error:
+            assert error.errno == errno.ENOENT
+
+
+def test_an_open_that_loses_its_file_to_rename_succeeds_despite_an_rmdir_elsewhere(directory, file):
+    def lose_the_race():
+        file.write_bytes(b"old")
+        (directory / "new").write_bytes(b"new")
+        (directory / "elsewhere").mkdir()
+        with opened(file, os.O_PATH) as fd, contextlib.suppress(OSError):
+            (directory / "new").rename(file)
+            (directory / "elsewhere").rmdir()
+            with opened(f"/proc/self/fd/{fd}", os.O_RDONLY) as late:
+                return read_all(late)
+
+    assert eventually(lose_the_race) == b"old"  # a stall of a second may fail one try on fusepy
 
 
 def test_renames_that_must_fail_change_nothing(directory, file):

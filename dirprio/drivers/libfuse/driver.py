@@ -11,6 +11,7 @@ from typing import Any
 
 from dirprio.drivers import mounting
 from dirprio.drivers.driver import errno_of
+from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.loop import Loop
 from dirprio.drivers.libfuse.operations import Operations
 from dirprio.errors import DirprioError
@@ -101,9 +102,12 @@ class FusepyDriver:
     def mount(self, on_end: Callable[[], None]) -> None:
         if os.geteuid() == 0:
             os.close(mounting.open_device())  # for a better message than libfuse's
-        loop = Loop(fuse._libfuse, on_end)
+        current = Current()
+        loop = Loop(
+            fuse._libfuse, current, on_end, self._options.allow_other, self._fs.source.root_volume.remote
+        )
         fuse._libfuse.fuse_main_real = loop.main
-        operations = Operations(self._fs, self._options, _caller, loop.is_renaming)
+        operations = Operations(self._fs, self._options, _caller, current)
         with open(os.memfd_create("complaints"), "rb") as complaints:
             standard_error = os.dup(2)
             os.dup2(complaints.fileno(), 2)  # libfuse and fusermount say only there why they fail

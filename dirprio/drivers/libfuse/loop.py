@@ -12,7 +12,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from dirprio.drivers.channel import Channel
+from dirprio.drivers.channel import MAX_THREADS, Channel, Handler
+from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.nameless import NamelessFiles
 from dirprio.drivers.libfuse.replaced import ReplacedFiles
 from dirprio.drivers.protocol import (
@@ -35,6 +36,8 @@ from dirprio.drivers.protocol import (
 _SERVED = set(Op) - {Op.ACCESS, Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
 # One at a time: libfuse 2 locks their paths bit by bit, and two of them can deadlock.
 _TAKING_NAMES = {Op.RENAME, Op.UNLINK, Op.RMDIR}
+_HITS = (Op.LOOKUP, Op.GETATTR, Op.GETXATTR, Op.OPEN, Op.READ, Op.RELEASE, Op.OPENDIR, Op.RELEASEDIR)
+_MOST_THREADS = 16 * MAX_THREADS  # some hits need a thread too, and must get past reads that hang
 _BUFFER_BYTES = (128 << 10) + 4096
 
 
@@ -49,20 +52,18 @@ class _ChannelCallbacks(ctypes.Structure):  # struct fuse_chan_ops
     _fields_ = (("receive", ctypes.c_void_p), ("send", _Send), ("destroy", ctypes.c_void_p))
 
 
-class _Current(threading.local):
-    opcode = 0
-    path = b""
-    reply: Reply = None
-
-
 class Loop:
-    def __init__(self, library: Any, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, library: Any, current: Current, on_end: Callable[[], None], shared: bool, remote: bool
+    ) -> None:
         self._library = library
         self._on_end = on_end
-        self._current = _Current()
+        self._current = current
+        self._shared = shared  # other users come too, and checking their ACLs can take the source
+        self._remote = remote
         self._naming = threading.Lock()
-        self._nameless = NamelessFiles(self._ask)
         self._replaced = ReplacedFiles(self._ask)
+        self._nameless = NamelessFiles(self._ask, self._may_be_renewed)
         self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
         for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
             getattr(library, name).restype = ctypes.c_void_p
@@ -72,10 +73,6 @@ class Loop:
             ctypes.c_size_t,
             ctypes.c_void_p,
         )
-
-    def is_renaming(self) -> bool:
-        """Whether the callback that this thread is in serves a rename."""
-        return self._current.opcode == Op.RENAME
 
     def access(self, path: bytes, _: int) -> None:
         """The kernel never asks for this callback, which leaves it free to tell us a node id's path."""
@@ -96,10 +93,22 @@ class Loop:
         self._replies = library.fuse_chan_new(
             ctypes.byref(self._callbacks), fd, ctypes.c_size_t(_BUFFER_BYTES), None
         )
-        Channel(
-            fd, {Op.IOCTL: lambda *_: errno.ENOTTY}, dict.fromkeys(_SERVED, self._process), self._on_end
-        ).start()
+        quick: dict[int, Handler] = {} if self._shared else dict.fromkeys(_HITS, self._process_hit)
+        quick[Op.IOCTL] = lambda *_: errno.ENOTTY
+        Channel(fd, quick, dict.fromkeys(_SERVED, self._process), self._on_end, _MOST_THREADS).start()
         return 0
+
+    def _process_hit(self, header: Header, request: Request) -> Reply:
+        """None if the callback needs the source, or if another thread has a lock that may be needed."""
+        if not self._naming.acquire(False):  # libfuse locks paths against others only under this
+            return None
+        self._current.may_block = False
+        try:
+            reply = self._nameless.process_unless_locked(header, request)
+        finally:
+            self._current.may_block = True
+            self._naming.release()
+        return None if reply == errno.EWOULDBLOCK else reply
 
     def _process(self, header: Header, request: Request) -> Reply:
         opcode = header[OPCODE]
@@ -114,7 +123,8 @@ class Loop:
         if header[OPCODE] == Op.UNLINK:
             self._replaced.keep(header, header[NODE_ID], name_at(request, BODY))
         elif header[OPCODE] == Op.RMDIR:
-            self._replaced.let_all_go()  # a remote source shows them as hidden files in the directory
+            if self._remote:  # such a source shows them as hidden files in the directory
+                self._replaced.let_all_go()
         else:
             old_name, new_name = two_names(request, BODY + NUMBER.size)
             target = NUMBER.unpack_from(request, BODY)[0], new_name
@@ -132,12 +142,20 @@ class Loop:
             return b"" if old == new else None
         paths = []
         for directory_id, name in (old, new):
-            if self._ask(*made_up(header, Op.ACCESS, directory_id, NUMBER.pack(0))) == errno.ENOENT:
+            if (above := self._path_of(header, directory_id)) is None:
                 return errno.ENOENT
-            paths.append(os.path.join(self._current.path, name, b""))
+            paths.append(os.path.join(above, name, b""))
         if paths[0].startswith(paths[1]):
             return errno.ENOTEMPTY
         return errno.EINVAL if paths[1].startswith(paths[0]) else None
+
+    def _may_be_renewed(self, header: Header) -> bool:
+        """Whether a file that was not found may have a successor. Not so if its directory was removed."""
+        return header[NODE_ID] in self._replaced.lost or self._path_of(header, header[NODE_ID]) is not None
+
+    def _path_of(self, header: Header, node_id: int) -> bytes | None:
+        reply = self._ask(*made_up(header, Op.ACCESS, node_id, NUMBER.pack(0)))
+        return None if reply == errno.ENOENT else self._current.path
 
     def _ask(self, header: Header, request: Request) -> Reply:
         current = self._current

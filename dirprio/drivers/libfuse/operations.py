@@ -4,12 +4,15 @@ import ctypes
 import errno
 import os
 import stat
+import time
 from collections.abc import Callable
 from typing import Any
 
 from dirprio.drivers.libfuse.acl import groups_of
+from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.paths import HIDDEN_NAME, Paths
 from dirprio.drivers.libfuse.views import Views, state_of
+from dirprio.drivers.protocol import Op
 from dirprio.fs import attributes
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
@@ -35,16 +38,16 @@ class Operations:
         filesystem: Filesystem,
         options: MountOptions,
         caller: Callable[[], Caller],
-        is_renaming: Callable[[], bool],
+        current: Current,
     ) -> None:
-        self._is_renaming = is_renaming
+        self._current = current
         self._fs = filesystem
         self._tree = filesystem.tree
         self._caller = caller
         self._direct = not options.kernel_cache
-        self._paths = Paths(filesystem, caller, options.allow_other)
+        self._paths = Paths(filesystem, caller, current, options.allow_other)
         self._views = Views()
-        self._reopening: set[int] = set()  # callers who were sent back to fetch the size
+        self._reopening: dict[int, bytes] = {}  # callers who were sent back to fetch a path's size
 
     def getattr(self, path: bytes, status: Pointer) -> None:
         node = self._paths.hold(path)
@@ -132,15 +135,12 @@ class Operations:
             path, os.X_OK if flags & _OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
         )
         size_bytes = attributes.SIZE.unpack_from(self._fs.attributes(node))[0]
-        if self._reopening or not self._views.has_size(path, size_bytes):
-            # The kernel would cut reads at the size that it has. ESTALE has it ask again, once.
-            pid = self._caller().pid
-            if pid in self._reopening:
-                self._reopening.discard(pid)
-            elif not self._views.has_size(path, size_bytes):
-                self._reopening.add(pid)
-                self._tree.release(node)
-                raise os_error(errno.ESTALE)
+        is_second_try = self._reopening and self._reopening.pop(self._caller().pid, None) == path
+        if not (is_second_try or self._direct or self._views.has_size(path, size_bytes)):
+            # The kernel would cut cached reads at the size that it has. ESTALE has it ask again, once.
+            self._reopening[self._caller().pid] = path
+            self._tree.release(node)
+            raise os_error(errno.ESTALE)
         self._open(path, node, size_bytes, info.contents)
 
     def release(self, path: bytes | None, info: Pointer) -> None:
@@ -159,7 +159,10 @@ class Operations:
                 if node.parent is None and not node.flags & UNLINKED:
                     raise os_error(errno.ESTALE)  # someone replaced it: the kernel's size is the new file's
         pieces = self._fs.cached_read(node, offset, length, pid)
-        data = b"".join(self._fs.read(node, offset, length, pid) if pieces is None else pieces)
+        if pieces is None:
+            self._require_time()
+            pieces = self._fs.read(node, offset, length, pid)
+        data = b"".join(pieces)
         ctypes.memmove(buffer, data, len(data))
         return len(data)
 
@@ -201,6 +204,8 @@ class Operations:
 
     def getxattr(self, path: bytes, name: bytes, buffer: Pointer, room: int) -> int:
         with self._paths.at(path, os.R_OK if name.startswith(b"user.") else 0) as node:
+            if not self._fs.xattrs.is_cached(node, name):
+                self._require_time()
             value = self._fs.xattrs.get(node, name)
         return -errno.ENODATA if value is None else _fill(buffer, room, value)
 
@@ -223,6 +228,11 @@ class Operations:
     releasedir = release
     fsyncdir = fsync
 
+    def _require_time(self) -> None:
+        """Call it before going to the source."""
+        if not self._current.may_block:
+            raise os_error(errno.EWOULDBLOCK)
+
     def _opened(self, info: Pointer) -> Node:
         return self._views.handles[info.contents.fh].node
 
@@ -236,7 +246,9 @@ class Operations:
         )
 
     def _describe(self, node: Node, status: Any) -> int:
-        self._fs.revalidate(node)
+        if node.expires <= time.monotonic():
+            self._require_time()
+            self._fs.revalidate(node)
         attrs = attributes.unpack(self._fs.attributes(node))
         status.st_ino, status.st_mode, status.st_nlink = attrs.inode, attrs.mode, attrs.links
         status.st_uid, status.st_gid, status.st_rdev = attrs.uid, attrs.gid, attrs.rdev
@@ -267,7 +279,7 @@ class Operations:
     def _hide(self, path: bytes, hidden_path: bytes) -> None:
         node = self._paths.hold(path)
         try:
-            if not self._is_renaming():  # a rename comes next, and replaces the file in one step
+            if self._current.opcode != Op.RENAME:  # a rename comes next, and replaces the file in one step
                 with self._paths.place(path) as place:
                     self._fs.remove(*place, False, self._caller().pid)
         except OSError:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from dirprio.drivers.libfuse import acl
+from dirprio.drivers.libfuse.current import Current
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.fs.nodes import Directory, Node
@@ -19,11 +20,14 @@ HIDDEN_NAME = re.compile(rb"\.fuse_hidden[0-9a-f]{16}")
 
 
 class Paths:
-    def __init__(self, filesystem: Filesystem, caller: Callable[[], Caller], shared: bool) -> None:
+    def __init__(
+        self, filesystem: Filesystem, caller: Callable[[], Caller], current: Current, shared: bool
+    ) -> None:
         self.hidden: dict[bytes, Node] = {}  # by name alone, since the directory may be renamed; each is held
         self._fs = filesystem
         self._tree = filesystem.tree
         self._caller = caller
+        self._current = current
         self._shared = shared  # other users come too, so ACLs must be checked
 
     def hold(self, path: bytes, rights: int = 0) -> Node:
@@ -34,7 +38,7 @@ class Paths:
         if self._shared and path != b"/":
             with self._tree.at(path.rpartition(b"/")[0]) as directory:
                 acl.require_search(self._fs.xattrs, as_directory(directory), self._caller())
-        node = self._tree.resolve(path)
+        node = self._tree.resolve(path, self._current.may_block)
         try:
             self.require(node, rights)
         except OSError:

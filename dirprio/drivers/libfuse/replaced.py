@@ -8,6 +8,7 @@ import os
 import stat
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 from dirprio.drivers import protocol as fuse
@@ -15,6 +16,7 @@ from dirprio.drivers.protocol import Header, Op, Reply, Request
 from dirprio.fs.attributes import MODE
 
 _KEEP_SECONDS = 1.0  # at most: the kernel never forgets a file that it did not know of
+_MOST_LOST = 4096
 
 
 class ReplacedFiles:
@@ -23,6 +25,7 @@ class ReplacedFiles:
         self._handles: dict[
             int, tuple[int, Header]
         ] = {}  # by libfuse's node id, with the request behind each
+        self.lost: deque[int] = deque(maxlen=_MOST_LOST)  # the node ids that could not be kept, or no longer
         self._closing = threading.RLock()
         self._any_kept = threading.Event()
         threading.Thread(target=self._close_old, name="replaced", daemon=True).start()
@@ -36,6 +39,7 @@ class ReplacedFiles:
         if is_file and node_id not in self._handles:
             opened = self._ask(header, Op.OPEN, node_id, fuse.OPEN_IN.pack(os.O_PATH))
         if not opened:
+            self.lost.append(node_id)
             self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
             return
         self._handles[node_id] = fuse.NUMBER.unpack_from(opened)[0], header
@@ -63,6 +67,7 @@ class ReplacedFiles:
         with self._closing:
             if (kept := self._handles.pop(node_id, None)) is not None:
                 handle, header = kept
+                self.lost.append(node_id)
                 self._ask(header, Op.RELEASE, node_id, fuse.RELEASE_IN.pack(handle))
                 self._ask(header, Op.FORGET, node_id, fuse.NUMBER.pack(1))
 
