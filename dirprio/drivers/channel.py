@@ -1,11 +1,16 @@
 """Reading requests from the kernel and deciding which thread answers them.
 
-One thread, the leader, reads requests and answers the hits; that is about twice as fast as a pool. It also
-does a request that may block, but first lays down the lead and arms an epoll on which the others sleep. If
-another request arrives meanwhile, one of them wakes and leads. If none does, the leader takes the lead back,
-and no thread has been woken. So a hit never waits behind the source, and a lone writer pays for no handover.
+One thread, the leader, reads requests and answers the hits; that is about twice as fast as a pool. A hit
+never waits behind the source:
+
+- While slow requests come one at a time, the leader does each itself, but first lays down the lead and arms
+  an epoll on which the other threads sleep. If a request arrives meanwhile, one of them wakes and leads. If
+  none does, the leader takes the lead back, so a lone writer pays for no handover.
+- Otherwise the leader queues the request for another thread and goes on reading, so a hit that comes in a
+  burst of misses does not wait for a handover at each of them.
 """
 
+import contextlib
 import errno
 import logging
 import mmap
@@ -38,7 +43,9 @@ Handler = Callable[[Header, Request], Reply]
 MAX_THREADS = 64
 _IDLE_THREAD_SECONDS = 5.0
 _LINGER_SECONDS = 100e-6
+_CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
 _MOST_SKIPS = 255
+_KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
 _ARMED = select.EPOLLIN | select.EPOLLONESHOT
 
 
@@ -62,14 +69,17 @@ class Channel:
         # would wake a sleeper.
         self._standby = select.epoll()
         self._standby.register(fd, _ARMED)
+        self._queued = os.eventfd(0)
+        self._standby.register(self._queued, select.EPOLLIN | select.EPOLLET)
         self._arrivals = select.poll()
         self._arrivals.register(fd, select.POLLIN)
-        self._skips = self._penalty = 0  # the leader's alone
+        self._skips = self._penalty = 0  # the leader's alone, as is the next
+        self._crowded_until = 0.0
         self._counts = threading.Lock()  # guards the four below
         self._is_led = False
         self._threads = 0
         self._working = 0  # threads that are in a slow handler
-        self._backlog: deque[tuple[Header, Request]] = deque()  # slow requests for which there was no thread
+        self._backlog: deque[tuple[Header, Request]] = deque()  # slow requests that wait for a thread
 
     def start(self) -> None:
         self._threads = 1
@@ -82,8 +92,9 @@ class Channel:
         try:
             with mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE) as buffer:
                 while True:
-                    if self._take_lead():
+                    if self._take_lead() or ((waiting := self._claim()) and self._work(*waiting)):
                         self._serve(buffer)
+                        buffer.madvise(mmap.MADV_DONTNEED, _KEPT_BUFFER_BYTES)
                     if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
                         return
         except Exception as error:
@@ -97,11 +108,30 @@ class Channel:
                 return False
             self._is_led = True
             self._standby.unregister(self._fd)
-            return True
+        self._call_for_backlog()  # this thread may have been woken for that
+        return True
+
+    def _claim(self) -> tuple[Header, Request] | None:
+        with self._counts:
+            if not self._backlog:
+                return None
+            self._working += 1
+            waiting = self._backlog.popleft()
+        self._call_for_backlog()
+        return waiting
+
+    def _call_for_backlog(self) -> None:
+        """Wake one thread. Calls can merge, so whoever wakes calls again."""
+        if self._backlog:
+            os.eventfd_write(self._queued, 1)
+
+    def _spare_threads(self) -> int:
+        """Those that are needed neither to lead nor for a slow request."""
+        return self._threads - 1 - self._working - len(self._backlog)
 
     def _may_retire(self) -> bool:
         with self._counts:
-            spare = self._threads - self._working > 2
+            spare = self._spare_threads() > 1
             self._threads -= spare
             return spare
 
@@ -109,7 +139,7 @@ class Channel:
         """Lead until another thread has taken over."""
         fd, buffers, quick, readv, unpack = self._fd, [buffer], self._quick, os.readv, IN_HEADER.unpack_from
         while True:
-            if not self._working:
+            if not self._working and not self._backlog:
                 self._linger()
             try:
                 readv(fd, buffers)
@@ -123,7 +153,6 @@ class Channel:
             elif header[OPCODE] not in self._slow:
                 self._send(header, errno.ENOSYS)
             elif self._begin_work(header, buffer) and not self._work(header, buffer):
-                buffer.madvise(mmap.MADV_DONTNEED, mmap.PAGESIZE * 16)
                 return
 
     def _linger(self) -> None:
@@ -143,22 +172,23 @@ class Channel:
         self._penalty >>= 1
 
     def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
-        """Lay down the lead, seeing that a thread is left to take it; failing that, put the request off."""
+        """Lay down the lead to do a slow request here, or else queue it."""
         with self._counts:
-            if self._threads - self._working == 1:
-                try:
-                    if self._threads >= self._max_threads:
-                        raise RuntimeError
+            if self._spare_threads() < 1 and self._threads < self._max_threads:
+                with contextlib.suppress(RuntimeError):  # the system allows no more
                     self._spawn()
                     self._threads += 1
-                except RuntimeError:
-                    if self._working:
-                        self._backlog.append((header, buffer[: header[LENGTH]]))
-                        return False
-            self._working += 1
-            self._is_led = False
-            self._standby.register(self._fd, _ARMED)
-            return True
+            now = time.monotonic()
+            if self._working or self._backlog:
+                self._crowded_until = now + _CROWDED_SECONDS
+            elif now > self._crowded_until or self._threads == 1:
+                self._working += 1
+                self._is_led = False
+                self._standby.register(self._fd, _ARMED)
+                return True
+            self._backlog.append((header, buffer[: header[LENGTH]]))
+        self._call_for_backlog()
+        return False
 
     def _work(self, header: Header, request: Request) -> bool:
         """Do a slow request and any backlog, and tell whether this thread leads again."""
