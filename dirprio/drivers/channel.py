@@ -43,6 +43,7 @@ Handler = Callable[[Header, Request], Reply]
 MAX_THREADS = 64
 _IDLE_THREAD_SECONDS = 5.0
 _LINGER_SECONDS = 100e-6
+_SEARCH_LINGER_SECONDS = 1e-3
 _CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
 _MOST_SKIPS = 255
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
@@ -150,6 +151,8 @@ class Channel:
             reply = None if handler is None else _answer(handler, header, buffer)
             if reply is not None:
                 self._send(header, reply)
+                if header[OPCODE] == Op.LSEEK:
+                    self._await_next_search()
             elif header[OPCODE] not in self._slow:
                 self._send(header, errno.ENOSYS)
             elif self._begin_work(header, buffer) and not self._work(header, buffer):
@@ -170,6 +173,12 @@ class Channel:
                 self._skips = self._penalty = min(2 * self._penalty + 1, _MOST_SKIPS)
                 return
         self._penalty >>= 1
+
+    def _await_next_search(self) -> None:
+        """A warm `grep -r` sends nothing but a search for holes in each large file, and waits for each."""
+        deadline = time.monotonic() + _SEARCH_LINGER_SECONDS
+        while not (self._arrivals.poll(0) or self._working) and time.monotonic() < deadline:
+            os.sched_yield()  # only a core that is spare is used up
 
     def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
         """Lay down the lead to do a slow request here, or else queue it."""
