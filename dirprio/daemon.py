@@ -21,6 +21,7 @@ from dirprio.errors import DirprioError
 from dirprio.fs import memory
 from dirprio.fs.delayed import DelayedFilesystem
 from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.page_locks import PageLocks
 from dirprio.mounts import MountEntry, dirprio_mount_at, mount_table
 from dirprio.options import MountOptions
 from dirprio.state import state_directory
@@ -44,7 +45,10 @@ def run(options: MountOptions, on_ready: Callable[[], None]) -> int:
         except OSError as error:
             raise DirprioError(f"cannot use {options.source}: {error.strerror}") from None
         try:
-            _serve(fs, options, size_bytes, on_ready)
+            locks = PageLocks(fs, options) if options.lock_pages_bytes else None
+            if locks is not None:
+                parts.callback(locks.close)
+            _serve(fs, options, size_bytes, locks, on_ready)
         finally:
             drained = _close(fs)
     return 0 if drained else 1
@@ -70,7 +74,13 @@ def _close(fs: Filesystem) -> bool:
     return True
 
 
-def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Callable[[], None]) -> None:
+def _serve(
+    fs: Filesystem,
+    options: MountOptions,
+    size_bytes: int,
+    locks: PageLocks | None,
+    on_ready: Callable[[], None],
+) -> None:
     saved = SavedRules(state_directory(), options.source) if options.saved_rules else None
     rules = RuleCommands(fs, options.mountpoint, saved)
     for directory in options.priority:
@@ -83,21 +93,26 @@ def _serve(fs: Filesystem, options: MountOptions, size_bytes: int, on_ready: Cal
 
     def end_mount(last_step: Callable[[], object]) -> None:
         with ending:
-            mounting.detach(options.mountpoint)
+            with locks.lifted() if locks else contextlib.nullcontext():
+                mounting.detach(options.mountpoint)
             try:
                 last_step()
             finally:
                 _wake_main_thread()
 
-    commands = Commands(fs, options, rules, governor, driver.name, driver.await_notices, end_mount)
+    commands = Commands(fs, options, rules, governor, locks, driver.name, driver.await_notices, end_mount)
     server = ControlServer(options.mountpoint, commands.handlers())
     try:
         server.start()
         threading.Thread(target=commands.restore_rules, name="restore", daemon=True).start()
+        if locks is not None:
+            locks.start()
         log.info("mounted %s on %s with the %s driver", options.source, options.mountpoint, driver.name)
         on_ready()
         signal.sigwait(_END_SIGNALS)
     finally:
+        if locks is not None:
+            locks.close()
         with ending:
             if entry is not None and _is_on_top(entry):
                 _force_unmount(options.mountpoint)

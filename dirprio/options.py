@@ -28,3 +28,4 @@ class MountOptions:
     disk_size_bytes: int | None = None
     write_back: bool = False
     saved_rules: bool = True  # False: neither load nor save rules, for temporary mounts
+    lock_pages_bytes: int = 0  # of protected files, locked in the kernel's cache

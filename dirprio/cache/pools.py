@@ -6,6 +6,7 @@ block comes in, as in the Okayama paper. Nothing here is thread-safe.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 from dirprio.cache.orders import POLICIES, Fifo
@@ -216,6 +217,11 @@ class BlockCache:
             }
             for pool, protected in (("protected", True), ("normal", False))
         }
+
+    def youngest_protected(self, count: int) -> list[Block]:
+        """Up to `count` protected blocks, those that would be evicted last coming first."""
+        levels = (reversed(order.queue) for order in reversed(self._orders[1:]))
+        return list(islice(chain.from_iterable(levels), count))
 
     def _all_accounts(self) -> list[Account]:
         return [self.normal, *self._accounts.values(), *self._closed]

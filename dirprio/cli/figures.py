@@ -65,6 +65,9 @@ def summary(status: Status) -> Iterator[tuple[str, str]]:
     reads = f"{format_size(source['read_bytes'])} in {counted(source['reads'], 'read')}"
     writes = f"{format_size(source['write_bytes'])} in {counted(source['writes'], 'write')}"
     yield "Source I/O", f"{reads}, {writes}, {counted(source['metadata_reads'], 'metadata read')}"
+    if locked := status["locked"]:
+        space = f"{format_size(locked['bytes'])} of {format_size(locked['limit_bytes'])}"
+        yield "Locked", f"{space}, {counted(locked['files'], 'file')}"
     if (ahead := status["read_ahead"]) and ahead["staged_bytes"]:
         used = percentage(ahead["used_bytes"], ahead["staged_bytes"])
         yield "Read-ahead", f"{format_size(ahead['staged_bytes'])} fetched, {used} of it used"

@@ -17,6 +17,7 @@ from dirprio.fs import residency
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.memory import Governor, return_free_memory
 from dirprio.fs.nodes import Directory
+from dirprio.fs.page_locks import PageLocks
 from dirprio.options import MountOptions
 from dirprio.storage.saved_rules import relative_path
 
@@ -36,6 +37,7 @@ class Commands:
     options: MountOptions
     rules: RuleCommands
     governor: Governor
+    page_locks: PageLocks | None
     driver_name: str
     await_notices: Callable[[], None]
     end_mount: Callable[[Callable[[], object]], None]  # runs its argument between detaching and exiting
@@ -95,6 +97,7 @@ class Commands:
                 "revalidate_seconds": fs.coherence.revalidate_seconds if by_time else None,
             },
             "processes": fs.activity.processes(_PROCESSES_IN_STATUS),
+            "locked": self.page_locks.status() if self.page_locks else None,
             "read_ahead": read_ahead.status() if read_ahead else None,
             "disk": tier.status() | {"recovery_warnings": fs.disk.warnings} if tier and fs.disk else None,
             "write_out": write_out,

@@ -46,6 +46,10 @@ _SECTIONS: Mapping[str, Table] = {
         "seconds": ("source_seconds_total", "Time spent waiting for the source."),
     },
     "watch": {"directories": ("watched_directories", "Source directories that are watched for changes.")},
+    "locked": {
+        "files": ("locked_files", "Files that are locked in the kernel's cache."),
+        "bytes": ("locked_bytes", "The memory that their pages take."),
+    },
     "read_ahead": {
         "staged_bytes": ("read_ahead_staged_bytes_total", "Bytes fetched ahead of readers."),
         "used_bytes": ("read_ahead_used_bytes_total", "Bytes fetched ahead that were then read."),

@@ -78,6 +78,7 @@ class Status(TypedDict):
     rule_count: int
     watch: Watch
     processes: list[Process]
+    locked: dict[str, int] | None
     read_ahead: dict[str, Any] | None
     disk: dict[str, Any] | None
     write_out: dict[str, Any] | None

@@ -114,6 +114,13 @@ SETTINGS = (
     ),
     _on_off("kernel-cache", "off sends every read to dirprio, for experiments and traces (default: on)"),
     Setting(
+        "lock-pages",
+        "lock_pages_bytes",
+        parse_size,
+        "SIZE",
+        "also lock up to this much of the protected files in the kernel's cache (default: 0)",
+    ),
+    Setting(
         "revalidate",
         "revalidate_seconds",
         seconds,
@@ -194,6 +201,8 @@ def check_together(values: dict[str, Any]) -> None:
             raise ValueError("--block-size is larger than --size: the cache could not hold one block")
     if "disk_size_bytes" in values and "disk_cache" not in values:
         raise ValueError("--disk-size needs --disk-cache DIR")
+    if values.get("lock_pages_bytes") and not values.get("kernel_cache", True):
+        raise ValueError("--lock-pages and --kernel-cache off exclude each other")
     if values.get("write_back") and values.get("read_only"):
         raise ValueError("--write-back and --read-only exclude each other")
 

@@ -16,6 +16,7 @@ from ..rig.tools import wait_for
 
 HEADERS = 1000
 HEADERS_LIMIT_MIB = 192
+LOCKED_SIZE = "16M"
 MAKE_LIMIT_MIB = 512
 NEIGHBOUR_MEMORIES = 4  # its data, as a multiple of the memory limit
 NEIGHBOUR_ROUNDS = 4  # after only one, Linux has sometimes not yet let the headers go
@@ -29,9 +30,12 @@ def pool_hits(served: Served) -> int:
 def headers(arena: Arena) -> Iterator[Figures]:
     arena.cgroup.limit_memory(HEADERS_LIMIT_MIB * MIB)
     disk, other = arena.attach(arena.images.kernel()), arena.attach(arena.images.data())
-    served = serve(arena, disk.root / "linux")
+    locking = ("--lock-pages", LOCKED_SIZE) if arena.variant == "locked" else ()
+    served = serve(arena, disk.root / "linux", *locking)
     files = served.files("include/linux")[: arena.scaled(HEADERS)]
     served.keep(["include"], files)
+    if locking:  # vmtouch is waited for likewise
+        wait_for(lambda: served.status()["locked"]["files"] == len(files), "the pages to be locked")
     data = {"size_bytes": NEIGHBOUR_MEMORIES * HEADERS_LIMIT_MIB * MIB}
     figures = {"warm_us": statistics.median(arena.job(jobs.read_files, paths=files, seconds=0.3))}
     with arena.pressed():
@@ -73,9 +77,18 @@ BENCHMARKS = [
         f"{HEADERS_LIMIT_MIB} MiB: warm; after a neighbour has read "
         f"{NEIGHBOUR_MEMORIES * HEADERS_LIMIT_MIB} MiB once; and after it has looped over that "
         f"{NEIGHBOUR_ROUNDS} times, reading each piece twice. dirprio protects `include`; vmtouch locks "
-        "these files.",
+        f"these files. `-locked` adds `--lock-pages {LOCKED_SIZE}`.",
         trial=headers,
-        contestants=["plain", "vmtouch", "bindfs", "rclone", "dirprio", "fusepy"],
+        contestants=[
+            "plain",
+            "vmtouch",
+            "bindfs",
+            "rclone",
+            "dirprio",
+            "dirprio-locked",
+            "fusepy",
+            "fusepy-locked",
+        ],
         metrics={
             "warm_us": "warm, µs a file",
             "scan_us": "after a one-pass scan, µs",
@@ -86,6 +99,7 @@ BENCHMARKS = [
         targets=[
             Target("after the neighbour, time / plain", "neighbour_us", against="plain", at_most=0.05),
             Target("after the neighbour, time / vmtouch", "neighbour_us", against="vmtouch", at_most=5),
+            Target("the same with --lock-pages", "neighbour_us", "dirprio-locked", "vmtouch", at_most=5),
             Target("after the scan, time / plain", "scan_us", against="plain"),
         ],
     ),
