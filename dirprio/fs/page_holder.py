@@ -63,17 +63,21 @@ def _lock(mountpoint: str, path: str, inode: int, size_bytes: int) -> int | None
 
 def main(mountpoint: str, limit_bytes: int) -> None:
     mappings: dict[int, tuple[int, int]] = {}
+    latest: set[int] = set()
     print(json.dumps(_lesser_allowance(limit_bytes)), flush=True)
     for request in map(json.loads, sys.stdin):
         for key in request["unlock"]:
             if key in mappings:
                 _libc.munmap(*mappings.pop(key))
+        for key in latest & mappings.keys():  # an invalidation that was under way may have undone the lock
+            _libc.mlock(*mappings[key])
+        latest = {key for key, *_ in request["lock"]}
         for key, path, inode, size_bytes in request["lock"]:
             if (
                 address := _lock(mountpoint, os.fsdecode(path.encode("latin-1")), inode, size_bytes)
             ) is not None:
                 mappings[key] = address, size_bytes
-        print(json.dumps([key for key, *_ in request["lock"] if key not in mappings]), flush=True)
+        print(json.dumps(list(latest - mappings.keys())), flush=True)
 
 
 if __name__ == "__main__":

@@ -138,7 +138,7 @@ class PageLocks:
             return _File(node, path, node.version, size_bytes) if is_whole else None
 
     def _apply(self, chosen: dict[Node, _File]) -> bool:
-        """Have just these files locked, and tell whether all of them are."""
+        """Have just these files locked. False if another round is due, to try again or to confirm."""
         unlock = [id(node) for node, file in self._chosen.items() if chosen.get(node) != file]
         lock = [
             (id(node), file.path.decode("latin-1"), node.inode, file.size_bytes)
@@ -158,7 +158,7 @@ class PageLocks:
         self._chosen = {node: file for node, file in chosen.items() if id(node) not in failed}
         sizes = [file.page_bytes for file in self._chosen.values()]
         self._locked = {"files": len(sizes), "bytes": sum(sizes)}
-        return not failed
+        return not lock
 
     def _receive(self) -> Any:
         assert self._holder.stdout

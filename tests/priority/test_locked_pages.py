@@ -1,5 +1,6 @@
 """--lock-pages: the kernel keeps protected files, and nothing else about the mount changes."""
 
+import errno
 import mmap
 import os
 import re
@@ -93,7 +94,8 @@ def test_locked_files_show_every_change_and_locks_follow(mounted, side):
     def agree():
         try:
             return read_tree(mounted.path) == read_tree(mounted.source)
-        except FileNotFoundError:
+        except OSError as error:  # the change has not shown yet
+            assert error.errno in (errno.ENOENT, errno.ESTALE)
             return False
 
     eventually(lambda: agree() and mounted.status()["locked"]["bytes"] == FILE + 3 * mmap.PAGESIZE)
