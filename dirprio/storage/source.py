@@ -6,11 +6,12 @@ import threading
 import time
 from dataclasses import dataclass
 
+from dirprio.mounts import mount_table
 from dirprio.storage.descriptors import Descriptor, DescriptorCache
 from dirprio.storage.gate import Gate
 
 _NETWORK_TYPES = frozenset(
-    b"9p afs beegfs ceph cifs coda gfs2 gpfs lustre nfs nfs4 ocfs2 orangefs smb3 vboxsf virtiofs".split()
+    "9p afs beegfs ceph cifs coda gfs2 gpfs lustre nfs nfs4 ocfs2 orangefs smb3 vboxsf virtiofs".split()
 )
 _MAX_DESCRIPTORS = 512
 _VOLUME_SHIFT = 52
@@ -55,7 +56,7 @@ class Source:
         volume = self._volumes.get(device)
         if volume is None:
             kind = _filesystem_type(device)
-            is_fuse = kind.partition(b".")[0] == b"fuse"
+            is_fuse = kind.partition(".")[0] == "fuse"
             with self._lock:
                 mask = len(self._volumes) << _VOLUME_SHIFT
                 volume = Volume(device, mask, is_fuse or kind in _NETWORK_TYPES, not is_fuse)
@@ -107,10 +108,7 @@ class Source:
             }
 
 
-def _filesystem_type(device: int) -> bytes:
-    number = b"%d:%d" % (os.major(device), os.minor(device))
-    with open("/proc/self/mountinfo", "rb") as table:
-        for line in table:
-            if line.split(b" ", 3)[2] == number:
-                return line.partition(b" - ")[2].partition(b" ")[0]
-    return b""  # a btrfs subvolume, for one
+def _filesystem_type(device: int) -> str:
+    """Empty if no mount has the device, as with a btrfs subvolume."""
+    number = f"{os.major(device)}:{os.minor(device)}"
+    return next((entry.filesystem_type for entry in mount_table() if entry.device == number), "")
