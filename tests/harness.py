@@ -12,7 +12,7 @@ from pathlib import Path
 DIRPRIO = [sys.executable, "-m", "dirprio"]
 DRIVERS = ["kernel", "fusepy"]
 KIB, MIB = 1 << 10, 1 << 20
-HUNG_AFTER_SECONDS = 125  # just past the time limit of a test
+HUNG_AFTER_SECONDS = 245  # just past the time limit of a test
 
 
 def dirprio(*arguments, check=True, **popen):

@@ -100,7 +100,7 @@ def test_every_flag_is_also_a_named_option():
     samples = {"SIZE": "1M", "SECONDS": "2.5", "DIR": "x"}
     flags, named = [], []
     for setting in SETTINGS:
-        if setting.name != "read-only":
+        if setting.name not in ("read-only", "lock-pages"):  # each excludes another
             value = (
                 [setting.choices[-1] if setting.choices else samples[setting.metavar]]
                 if setting.metavar
@@ -109,7 +109,10 @@ def test_every_flag_is_also_a_named_option():
             flags += [f"--{setting.name}", *value]
             named.append("=".join([setting.name, *value]))
     values = values_of(*flags)
-    assert len(values) == len(SETTINGS) - 1
+    assert len(values) == len(SETTINGS) - 2
+    assert (
+        values_of("--lock-pages", "1M") == values_of("-o", "lock_pages=1M") == {"lock_pages_bytes": 1 << 20}
+    )
     assert MountOptions("/a", "/b", **values).kernel_cache is False
     assert values_of("-o", ",".join(named)) == values_of("-o", ",".join(named).replace("-", "_")) == values
     assert (
