@@ -35,10 +35,14 @@ def tree(arena: Arena) -> Iterator[Figures]:
     part = "mm" if arena.settings.smoke else "."
     git = ("git", "--no-optional-locks", "--git-dir=../linux.git", "--work-tree=.")
     commands = {"git_seconds": (*git, "status", part), "grep_seconds": ("grep", "-rn", "EXPORT_SYMBOL", part)}
-    for command in 2 * list(commands.values()):
-        arena.time(*command, cwd=linux)
+
+    def one_round() -> Figures:
+        return {metric: arena.time(*command, cwd=linux) for metric, command in commands.items()}
+
+    one_round()
     while True:
-        yield {metric: arena.time(*command, cwd=linux) for metric, command in commands.items()}
+        one_round()  # some kernels reclaim pages that lay idle during the others' turns
+        yield one_round()
 
 
 BENCHMARKS = [
@@ -74,7 +78,8 @@ BENCHMARKS = [
     Benchmark(
         name="warm-tree",
         title="Warm git status and grep -r",
-        setup="Over the whole kernel tree, with its repository inside the mount, after two untimed rounds.",
+        setup="Over the whole kernel tree, with its repository inside the mount. An untimed round comes before "
+        "each timed one.",
         trial=tree,
         stays_up=True,
         programs=["git"],
