@@ -36,8 +36,14 @@ def tree(arena: Arena) -> Iterator[Figures]:
     git = ("git", "--no-optional-locks", "--git-dir=../linux.git", "--work-tree=.")
     commands = {"git_seconds": (*git, "status", part), "grep_seconds": ("grep", "-rn", "EXPORT_SYMBOL", part)}
 
+    def median_seconds(command: tuple[str, ...]) -> float:
+        times = [arena.time(*command, cwd=linux)]
+        while sum(times) < 1 and not arena.settings.smoke:
+            times.append(arena.time(*command, cwd=linux))
+        return statistics.median(times)
+
     def one_round() -> Figures:
-        return {metric: arena.time(*command, cwd=linux) for metric, command in commands.items()}
+        return {metric: median_seconds(command) for metric, command in commands.items()}
 
     one_round()
     while True:
@@ -79,7 +85,7 @@ BENCHMARKS = [
         name="warm-tree",
         title="Warm git status and grep -r",
         setup="Over the whole kernel tree, with its repository inside the mount. An untimed round comes before "
-        "each timed one.",
+        "each timed one. A command is repeated for a second, and its median taken.",
         trial=tree,
         stays_up=True,
         programs=["git"],
