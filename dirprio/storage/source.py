@@ -11,7 +11,24 @@ from dirprio.storage.descriptors import Descriptor, DescriptorCache
 from dirprio.storage.gate import Gate
 
 _NETWORK_TYPES = frozenset(
-    "9p afs beegfs ceph cifs coda gfs2 gpfs lustre nfs nfs4 ocfs2 orangefs smb3 vboxsf virtiofs".split()
+    [
+        "9p",
+        "afs",
+        "beegfs",
+        "ceph",
+        "cifs",
+        "coda",
+        "gfs2",
+        "gpfs",
+        "lustre",
+        "nfs",
+        "nfs4",
+        "ocfs2",
+        "orangefs",
+        "smb3",
+        "vboxsf",
+        "virtiofs",
+    ]
 )
 _MAX_DESCRIPTORS = 512
 _VOLUME_SHIFT = 52

@@ -84,8 +84,8 @@ BENCHMARKS = [
     Benchmark(
         name="warm-tree",
         title="Warm git status and grep -r",
-        setup="Over the whole kernel tree, with its repository inside the mount. An untimed round comes before "
-        "each timed one. A command is repeated for a second, and its median taken.",
+        setup="Over the whole kernel tree, with its repository inside the mount. An untimed round comes "
+        "before each timed one. A command is repeated for a second, and its median taken.",
         trial=tree,
         stays_up=True,
         programs=["git"],
