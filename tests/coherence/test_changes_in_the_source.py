@@ -193,6 +193,20 @@ def test_an_open_file_that_is_replaced_gives_old_bytes_or_estale(mount, driver, 
         assert_holds(path, new)
 
 
+@pytest.mark.parametrize("swap", [swap_by_rename, swap_by_delete])
+def test_an_open_file_does_not_end_where_its_shorter_replacement_does(mount, driver, source, swap):
+    (source / "file").write_bytes(b"o" * 4 * MIB)
+    path = mount("--driver", driver).path / "file"
+    with opened(path) as fd:
+        assert os.pread(fd, 1, 0) == b"o"
+        swap(source / "file", b"short")
+        eventually(lambda: shows(path, b"short"))
+        for _ in range(2):
+            eventually(lambda: path.stat().st_size == 5)
+            assert_old_or_stale(fd)
+        assert path.read_bytes() == b"short"
+
+
 def wait_until_idle(mounted):
     """Give the daemon the time after which it closes an idle file, if it ever does while the file is open."""
     deadline = time.monotonic() + 3.5

@@ -17,7 +17,9 @@ from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.nameless import NamelessFiles
 from dirprio.drivers.libfuse.replaced import ReplacedFiles
 from dirprio.drivers.protocol import (
+    ATTR_OUT,
     BODY,
+    ENTRY_OUT,
     LENGTH,
     NO_REPLY,
     NODE_ID,
@@ -159,10 +161,12 @@ class Loop:
 
     def _ask(self, header: Header, request: Request) -> Reply:
         current = self._current
-        current.opcode, current.reply = header[OPCODE], NO_REPLY
+        current.opcode, current.is_contested, current.reply = header[OPCODE], False, NO_REPLY
         start = request if isinstance(request, bytes) else ctypes.byref(ctypes.c_char.from_buffer(request))
         self._library.fuse_session_process(self._session, start, header[LENGTH], self._replies)
         reply, current.reply = current.reply, None
+        if current.is_contested and isinstance(reply, list):
+            return [_expired(header[OPCODE], b"".join(reply))]
         return reply
 
     def _take_reply(self, _: int, pieces: Any, count: int) -> int:
@@ -172,3 +176,12 @@ class Loop:
                 ctypes.string_at(each.start, each.length) for each in pieces[1:count]
             ]
         return 0
+
+
+def _expired(opcode: int, reply: bytes) -> bytes:
+    """Attributes that serve one call only, or the older file would end where the newer one does."""
+    if opcode in (Op.GETATTR, Op.SETATTR):
+        return ATTR_OUT.pack(0, 0) + reply[ATTR_OUT.size :]
+    if opcode in (Op.LOOKUP, Op.CREATE, Op.MKNOD, Op.LINK):
+        return ENTRY_OUT.pack(*NUMBER.unpack_from(reply), 0, 0, 0, 0) + reply[ENTRY_OUT.size :]
+    return reply

@@ -52,14 +52,15 @@ class Operations:
     def getattr(self, path: bytes, status: Pointer) -> None:
         node = self._paths.hold(path)
         try:
-            size_bytes = self._describe(node, status.contents)
+            size_bytes = self._describe(path, node, status.contents)
             if node.is_file:
                 self._views.note_size(path, size_bytes)
         finally:
             self._tree.release(node)
 
     def fgetattr(self, path: bytes | None, status: Pointer, info: Pointer) -> None:
-        self._describe(self._opened(info), status.contents)
+        self._describe(path, self._opened(info), status.contents)
+        self._current.is_contested |= self._was_replaced(info)
 
     def readlink(self, path: bytes, buffer: Pointer, room: int) -> None:
         with self._paths.at(path) as node:
@@ -152,12 +153,9 @@ class Operations:
         self._tree.release(node)
 
     def read(self, path: bytes | None, buffer: Pointer, length: int, offset: int, info: Pointer) -> int:
-        handle = self._views.handles[info.contents.fh]
-        node, pid = handle.node, self._caller().pid
-        if handle.view is not None and node.parent is None:
-            with self._fs.table.lock:  # a rename of ours leaves it nameless only while it has the lock
-                if node.parent is None and not node.flags & UNLINKED:
-                    raise os_error(errno.ESTALE)  # someone replaced it: the kernel's size is the new file's
+        if self._was_replaced(info):
+            raise os_error(errno.ESTALE)  # the kernel's size may be the new file's
+        node, pid = self._opened(info), self._caller().pid
         pieces = self._fs.cached_read(node, offset, length, pid)
         if pieces is None:
             self._require_time()
@@ -236,6 +234,14 @@ class Operations:
     def _opened(self, info: Pointer) -> Node:
         return self._views.handles[info.contents.fh].node
 
+    def _was_replaced(self, info: Pointer) -> bool:
+        """Whether someone else took the name of a file that is open through the page cache."""
+        handle = self._views.handles[info.contents.fh]
+        if handle.view is None or handle.node.parent is not None:
+            return False
+        with self._fs.table.lock:  # a rename of ours leaves it nameless only while it has the lock
+            return handle.node.parent is None and not handle.node.flags & UNLINKED
+
     def _is_open(self, node: Node) -> bool:
         with self._views.lock:
             return any(handle.node is node for handle in self._views.handles.values())
@@ -245,7 +251,8 @@ class Operations:
             path, node, size_bytes, self._direct
         )
 
-    def _describe(self, node: Node, status: Any) -> int:
+    def _describe(self, path: bytes | None, node: Node, status: Any) -> int:
+        self._current.is_contested = path is not None and self._views.is_contested(path, node)
         if node.expires <= time.monotonic():
             self._require_time()
             self._fs.revalidate(node)

@@ -49,6 +49,11 @@ class Views:
         view = self._by_path.get(path)
         return view is None or view.size_bytes == size_bytes
 
+    def is_contested(self, path: bytes, node: Node) -> bool:
+        """Whether a file that had this path before `node` is still open through the page cache."""
+        view = self._by_path.get(path)
+        return view is not None and view.node not in (None, node)
+
     def open(self, path: bytes, node: Node, size_bytes: int, direct: bool) -> tuple[int, bool, bool]:
         """A new handle's number, whether it must go past the page cache, and whether the pages are good."""
         number = next(self._numbers)
