@@ -237,6 +237,7 @@ class Tree:
                 raise os_error(errno.ELOOP)
             for old_directory, old_name in node.names():
                 self._coherence.unname(old_directory, old_name)
+                table.drop_index(old_directory)  # it may have moved back since it was seen here
         table.attach(directory, name, node)
         self._source.descriptors.unpin(node)
         return node
