@@ -75,7 +75,7 @@ FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE = 1, 2
 WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
 FSYNC_FDATASYNC = GETATTR_FH = 1
 SETXATTR_ACL_KILL_SGID = 1
-NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_STORE = 2, 3, 4
+NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY = 2, 3
 
 IN_HEADER = Struct("=IIQQIII4x")  # length, opcode, unique, node id, uid, gid, pid
 LENGTH, OPCODE, UNIQUE, NODE_ID, UID, GID, PID = range(7)
@@ -115,7 +115,6 @@ FALLOCATE_IN = Struct("=8xQQI")  # offset, length, mode
 LSEEK_IN = Struct("=8xqI")  # offset, whence
 INVAL_INODE_OUT = Struct("=Qqq")  # node id, offset, length
 INVAL_ENTRY_OUT = Struct("=QI4x")  # directory, name length; the name follows
-STORE_OUT = Struct("=QQI4x")  # node id, offset, length; the bytes follow
 
 Header = tuple[int, ...]
 Request = mmap.mmap | bytes  # with its header
