@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
+from dirprio.fs.leftovers import HIDDEN_NAME
 from dirprio.fs.nodes import FOREVER, UNLINKED, WATCHED, WRITTEN, Directory, Node
 from dirprio.fs.opener import GONE, os_error
 from dirprio.fs.tree import Tree
@@ -83,7 +84,7 @@ class Namespace:
         table = self._table
         with table.turns(directory, node):
             above = self._opener.directory(directory)
-            pinned = self._pin(node, in_use=node.holds > 1)
+            pinned, status = self._pin(node, in_use=node.holds > 1)
             try:
                 if isinstance(node, Directory):
                     self._act([(directory, above)], lambda: self._rmdir(above, name, node))
@@ -92,6 +93,7 @@ class Namespace:
                 with table.lock:
                     table.detach(directory, name)
                     self._note_absent(directory, name)
+                    self._tree.leftovers.expect(node, status)
             finally:
                 self._unpin(node, pinned)
 
@@ -110,9 +112,9 @@ class Namespace:
             parents = list({old[0]: old_above, new[0]: new_above}.items())
             pins: dict[Node, Descriptor] = {}
             try:
-                pins[node] = self._pin(node, in_use=False)
+                pins[node], _ = self._pin(node, in_use=False)
                 if target is not None:
-                    pins[target] = self._pin(target, in_use=target.holds > 1)
+                    pins[target], target_status = self._pin(target, in_use=target.holds > 1)
                 self._act(parents, lambda: syscalls.rename(old_above.fd, old[1], new_above.fd, new[1], flags))
                 if target is node:
                     return  # two links to one file: nothing happens
@@ -120,6 +122,8 @@ class Namespace:
                     table.detach(*old)
                     table.detach(*new)
                     table.attach(*new, node)
+                    if target is not None and not flags & syscalls.RENAME_EXCHANGE:
+                        self._tree.leftovers.expect(target, target_status)
                     if target is not None and flags & syscalls.RENAME_EXCHANGE:
                         table.attach(*old, target)
                     elif flags & ~syscalls.RENAME_NOREPLACE:
@@ -215,17 +219,17 @@ class Namespace:
         except OSError:  # the change is made, and must be reported as made
             node.expires = 0.0
 
-    def _pin(self, node: Node, in_use: bool) -> Descriptor:
+    def _pin(self, node: Node, in_use: bool) -> tuple[Descriptor, os.stat_result]:
         try:
             pinned = self._opener.pin(node, closing_ok=not in_use)
-            self._coherence.verify(node, pinned)
+            status = self._coherence.verify(node, pinned)
         except OSError:
             if node.parent is not None:
                 self._descriptors.unpin(node)
             raise
         with self._table.lock:
             node.flags |= UNLINKED  # early, so that no reader takes this for someone else's doing
-        return pinned
+        return pinned, status
 
     def _unpin(self, node: Node, pinned: Descriptor) -> None:
         """A file that has lost its last known name keeps its pin until it is dropped."""
@@ -256,7 +260,7 @@ class Namespace:
                     raise
                 reached = self._opener.directory(node)
                 hidden = os.listdir(reached.path)
-                if not hidden or not all(each.startswith((b".nfs", b".fuse_hidden")) for each in hidden):
+                if not hidden or not all(map(HIDDEN_NAME.fullmatch, hidden)):
                     return os.rmdir(name, dir_fd=above.fd)
             self._descriptors.close_released(0)
             time.sleep(0.005)

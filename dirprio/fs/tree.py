@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from dirprio.fs import attributes
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
+from dirprio.fs.leftovers import Leftovers
 from dirprio.fs.listing import Entry, Listing
 from dirprio.fs.nodes import FOREVER, RACY, WATCHED, Directory, Node
 from dirprio.fs.opener import os_error
@@ -30,6 +31,7 @@ class Tree:
         self._table = table
         self._coherence = coherence
         self._opener = coherence.opener
+        self.leftovers = Leftovers(table)
         root = self.new_node(os.fstat(source.root.fd), source.root.fd)
         assert isinstance(root, Directory)
         self.root = root
@@ -132,8 +134,11 @@ class Tree:
             self._source.metadata_reads += 1
             expires = self._coherence.names_expiry(directory)
             with os.scandir(descriptor.path) as found:
+                shown = (
+                    each for each in found if not self.leftovers.conceals(directory, descriptor, each.name)
+                )
                 listing = Listing(
-                    ((each.name, each.inode() ^ mask, _type_of(each)) for each in found), expires
+                    ((each.name, each.inode() ^ mask, _type_of(each)) for each in shown), expires
                 )
             with self._table.lock:
                 self._table.keep_index(directory).listing = listing
@@ -235,9 +240,7 @@ class Tree:
             if _is_within(directory, node):  # a bind mount, or moves that we have not heard of yet
                 table.release(node)
                 raise os_error(errno.ELOOP)
-            for old_directory, old_name in node.names():
-                self._coherence.unname(old_directory, old_name)
-                table.drop_index(old_directory)  # it may have moved back since it was seen here
+            self._coherence.lose(node)  # with the old listing: it may have moved back since it was seen here
         table.attach(directory, name, node)
         self._source.descriptors.unpin(node)
         return node

@@ -136,6 +136,35 @@ def test_a_tree_is_copied_in_and_removed_while_a_file_of_it_is_open(remotes, ser
     assert os.listdir(server) == []
 
 
+@pytest.mark.parametrize("how", ["unlink", "rename-over"])
+def test_the_hidden_name_of_a_deleted_open_file_is_not_listed(remotes, server, mount, driver, how):
+    for name in ("file", "other"):
+        (server / name).write_text(name)
+    backdate(server)
+    path = mount("--driver", driver, source=remotes[0]).path
+    with opened(path / "file", os.O_RDONLY) as fd:
+        if how == "unlink":
+            (path / "file").unlink()
+        else:
+            (path / "other").rename(path / "file")
+        left = ["other" if how == "unlink" else "file"]
+        assert len(os.listdir(server)) == 2
+        assert os.listdir(path) == left
+        assert read_all(fd) == b"file"
+    while len(os.listdir(server)) == 2:
+        assert os.listdir(path) == left
+
+
+def test_a_file_that_only_looks_hidden_is_listed(remotes, server, mount, driver):
+    stray, made = ".fuse_hidden0000000200000009", ".nfs000000000000000200000009"
+    (server / stray).touch()
+    path = mount("--driver", driver, source=remotes[0]).path
+    (path / "file").touch()
+    (path / "file").unlink()
+    (path / made).touch()
+    assert sorted(os.listdir(path)) == [stray, made]
+
+
 def test_a_network_filesystem_beneath_a_local_source_is_revalidated_too(server, source, mount, driver):
     (server / "file").write_bytes(b"before")
     with sshfs(server, source / "remote"):
