@@ -8,12 +8,11 @@ import time
 from collections.abc import Callable
 
 from dirprio import mounts
-from dirprio.control import connection, host, protocol
+from dirprio.control import connection, protocol
 from dirprio.control.results import DrainProgress
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
 
-_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
 _REAPING_SECONDS = 0.1
 
 
@@ -128,15 +127,6 @@ def _busy(entry: MountEntry) -> DirprioError:
 
 
 def _detach(mountpoint: str) -> None:
-    if os.geteuid() == 0:
-        import ctypes
+    from dirprio.drivers.mounting import detach  # it loads ctypes, which quick commands do without
 
-        libc = ctypes.CDLL(None, use_errno=True)
-        if libc.umount2(os.fsencode(mountpoint), _MNT_DETACH | _UMOUNT_NOFOLLOW) == 0:
-            return
-    helper = host.fusermount()
-    if helper is None:
-        raise DirprioError(f"cannot clear the dead mount at {mountpoint} without fusermount3: install fuse3")
-    done = subprocess.run([helper, "-u", "-z", "--", mountpoint], capture_output=True, cwd="/")
-    if done.returncode:
-        raise DirprioError(f"cannot clear the dead mount at {mountpoint}: {os.fsdecode(done.stderr).strip()}")
+    detach(mountpoint, lazily=True)

@@ -6,9 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.follower import Follower
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
 from harness import MIB
+
+
+@pytest.fixture
+def events_delayed(monkeypatch):
+    """Ask for this before `fs`, which then hears of no change in the source."""
+    monkeypatch.setattr(Follower, "start", lambda self: None)
 
 
 @pytest.fixture
@@ -45,6 +52,27 @@ def test_a_look_up_that_saw_a_name_during_its_rename_does_not_bring_it_back(fs, 
         fs.rename((root, b"file"), (root, b"moved"), 0, pid=0)
         assert look_ups[0].result() is None
     assert node.names() == [(root, b"moved")]
+
+
+def test_a_directory_that_is_seen_elsewhere_and_moves_back_stays_listed(
+    events_delayed, fs, source, monkeypatch
+):
+    for name in ("home", "away"):
+        (source / name).mkdir()
+    root, new_node = fs.tree.root, fs.tree.new_node
+    fs.tree.entries(root)
+    fs.tree.lookup(root, b"home")
+    away = fs.tree.lookup(root, b"away")
+
+    def see_then_move_back(*arguments):
+        candidate = new_node(*arguments)
+        (source / "away/visitor").rename(source / "home")
+        return candidate
+
+    (source / "home").rename(source / "away/visitor")
+    monkeypatch.setattr(fs.tree, "new_node", see_then_move_back)
+    fs.tree.lookup(away, b"visitor")
+    assert {name for _, name, _, _ in fs.tree.entries(root)} == {b"away", b"file", b"home"}
 
 
 @pytest.mark.parametrize("writer", ["the mount", "someone else"])

@@ -60,7 +60,7 @@ class Views:
         with self.lock:
             view = self._view(path, size_bytes)
             # The file was replaced while open. Its pages stay with the old one, or the two would mix.
-            if direct or view.node not in (None, node):
+            if direct or self.is_contested(path, node):
                 self.handles[number] = Handle(node, None)
                 return number, True, not direct
             state = state_of(node)
