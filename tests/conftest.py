@@ -1,9 +1,15 @@
 import contextlib
 import itertools
+import signal
 
 import pytest
 
 from harness import DRIVERS, Mount
+
+
+def pytest_configure():
+    """A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

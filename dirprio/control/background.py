@@ -62,7 +62,9 @@ def _end_with_starter() -> None:
 
 
 def main() -> int:
-    request = json.loads(sys.stdin.readline())
+    if not (line := sys.stdin.readline()):  # the starter was interrupted
+        return 1
+    request = json.loads(line)
     fields = request["options"]
     fields.update({name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
     options = MountOptions(**fields)

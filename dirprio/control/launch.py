@@ -39,9 +39,8 @@ def start_daemon(options: MountOptions, *, attached: bool) -> Started:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=opened.enter_context(open(log, "ab", opener=_private)) if log else None,
-            cwd=Path(__file__).parents[
-                2
-            ],  # it then finds this very package, and no other in the user's directory
+            # It then finds this very package, and no other in the user's directory.
+            cwd=Path(__file__).parents[2],
             start_new_session=True,
         )
     assert process.stdin and process.stdout
@@ -55,15 +54,14 @@ def start_daemon(options: MountOptions, *, attached: bool) -> Started:
         if "warnings" in reply:
             return Started(process, reply["warnings"])
         status = process.wait()
-        _clear_remains(options.mountpoint)
         where = f": see {log}" if log else ""
         raise DirprioError(
             reply.get("error") or f"the daemon ended with status {status} as it started{where}"
         )
     except BaseException:
-        process.terminate()
         with contextlib.suppress(BrokenPipeError):
             process.stdin.close()
+        _end(process, options.mountpoint)
         raise
 
 
@@ -118,15 +116,15 @@ def mount(
         try:
             yield Client(options.mountpoint)
         finally:
-            process.terminate()  # unlike `unmount`, this ends a busy mount too
-            if process.wait():
-                _clear_remains(options.mountpoint)
+            _end(process, options.mountpoint)
     if process.returncode:
         raise DirprioError(f"the daemon of {options.mountpoint} ended with status {process.returncode}")
 
 
-def _clear_remains(mountpoint: str) -> None:
-    if entry := mounts.dirprio_mount_at(mountpoint):
+def _end(process: "subprocess.Popen[bytes]", mountpoint: str) -> None:
+    """Return only once the mount is gone. The caller may next remove the mountpoint and all in it."""
+    process.terminate()  # unlike `unmount`, this ends a busy mount too
+    if process.wait() and (entry := mounts.dirprio_mount_at(mountpoint)):
         clear_if_dead(entry)
 
 

@@ -1,14 +1,16 @@
 import inspect
+import json
 import os
 import signal
 import subprocess
 import sys
+import types
 import typing
 
 import pytest
 
 import dirprio
-from dirprio.control import results
+from dirprio.control import launch, results
 from dirprio.control.settings import SETTINGS
 from harness import KIB, detach, eventually, is_mounted
 
@@ -114,3 +116,16 @@ def test_the_mount_ends_with_a_program_that_is_killed(tree):
     program = "import dirprio, os, sys\nwith dirprio.mount(sys.argv[1]): os.kill(os.getpid(), 9)"
     assert subprocess.run([sys.executable, "-c", program, tree]).returncode == -9
     eventually(lambda: not is_mounted(tree))
+
+
+def test_an_interrupted_start_leaves_no_mount_for_a_clean_up_to_walk_into(tree, monkeypatch):
+    daemons = []
+
+    def interrupt(reply):
+        daemons.append(dirprio.Client(tree).status()["pid"])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(launch, "json", types.SimpleNamespace(dumps=json.dumps, loads=interrupt))
+    with pytest.raises(KeyboardInterrupt), dirprio.mount(tree):
+        pass
+    assert (os.path.exists(f"/proc/{daemons[0]}"), is_mounted(tree)) == (False, False)
