@@ -344,7 +344,8 @@ class WriteBack:
                 with self._using(key) as file, suppress(OSError):
                     if file is not None and (file.size_bytes or file.entry is not None):
                         with file.out_lock:
-                            self._write_out(file, keep_entry=True)
+                            if self._is_due(file) or file.is_abandoned:  # it may have been written meanwhile
+                                self._write_out(file, keep_entry=True)
             with self._lock:
                 urgent = any(
                     file.size_bytes and not file.error and (self._is_pressed() or file.is_streaming)

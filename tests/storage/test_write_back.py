@@ -40,7 +40,7 @@ def test_writes_are_merged_and_keep_their_mtime(start, source):
     assert rig.steps == ["write", "set_mtime", "sync"]
     assert (source / "a").read_bytes() == b"".join(bytes([number]) * 5000 for number in range(50))
     assert (source / "a").stat().st_mtime_ns == 123
-    assert not rig.open_targets
+    eventually(lambda: not rig.open_targets)
 
 
 def test_old_data_is_written_out_unasked(start, source, monkeypatch):
