@@ -63,3 +63,7 @@ def unpack(packed: bytes) -> Attributes:
 def unchanged(old: bytes, new: bytes) -> bool:
     """Equal in all but the access time and the block count, which move without anyone changing the file."""
     return old == new or (old[8:16] == new[8:16] and old[32:48] == new[32:48] and old[52:] == new[52:])
+
+
+def same_size_and_mtime(old: bytes, new: bytes) -> bool:
+    return old[8:16] == new[8:16] and old[32:40] == new[32:40] and old[52:56] == new[52:56]

@@ -160,9 +160,9 @@ class _TierCoherence(Coherence):
         self._beneath = beneath
         self._tier = tier
 
-    def adopt(self, node: Node, descriptor: Descriptor) -> None:
+    def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         old_attrs = node.attrs
-        super().adopt(node, descriptor)
+        super().adopt(node, descriptor, times_set)
         self._beneath.note_change(node, old_attrs)
 
     def invalidate(self, node: Node) -> None:

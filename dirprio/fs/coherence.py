@@ -15,13 +15,23 @@ from dirprio.storage.source import Source
 
 
 class Listener:
-    """Hears of changes that did not come through the mount. It is called under the lock: no blocking."""
+    """Hears of what the kernel may have wrong. It is called under the lock: no blocking."""
 
     def node_changed(self, node: Node) -> None:
         pass
 
-    def name_changed(self, directory: Directory, name: bytes) -> None:
+    def listing_changed(self, directory: Directory) -> None:
         pass
+
+    def name_changed(self, directory: Directory, name: bytes, former: Node | None = None) -> None:
+        pass
+
+    def name_moved(self, old: tuple[Directory, bytes], new: tuple[Directory, bytes]) -> None:
+        """A rename through the mount, whose caller may have had a stale idea of what it moved."""
+
+    def formers(self, directory: Directory, name: bytes) -> list[Directory]:
+        """The directories that have lost a name, and that the kernel may still take it for."""
+        return []
 
 
 class Coherence:
@@ -115,11 +125,15 @@ class Coherence:
         """Whether a file in the source is as `attrs` describe it. It needs no turn and records nothing."""
         return attributes.unchanged(attrs, attributes.pack(self.opener.any(node).status(), node.inode))
 
-    def adopt(self, node: Node, descriptor: Descriptor) -> None:
+    def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node's turn."""
         attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
         with self._table.lock:
-            node.attrs = attrs
+            old_attrs, node.attrs = node.attrs, attrs
+            if times_set:
+                node.modified_in = self.watcher.next_batch
+            elif node.is_file and not attributes.same_size_and_mtime(old_attrs, attrs):
+                self.invalidate(node)  # someone else wrote it while we were at it
             if self.needs_watch(node):
                 node.expires = min(node.expires, time.monotonic())
 
@@ -139,7 +153,7 @@ class Coherence:
     def unname(self, directory: Directory, name: bytes) -> None:
         """Record that someone else took a name away. Needs the lock."""
         node = self._table.detach(directory, name)
-        self.listener.name_changed(directory, name)
+        self.listener.name_changed(directory, name, node)
         if node is None or node.parent is not None:
             return
         descriptors = self._source.descriptors

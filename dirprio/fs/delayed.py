@@ -200,7 +200,7 @@ class _Target:
             except OSError as error:
                 if error.errno not in _CANNOT_SET_TIMES and node.parent is not None:
                     raise
-            coherence.adopt(node, descriptor)
+            coherence.adopt(node, descriptor, times_set=True)
 
     def sync(self) -> None:
         with self._noting_loss():

@@ -150,7 +150,7 @@ class Filesystem:
             finally:
                 if node.xattrs:
                     node.xattrs = None  # a chmod rewrites the ACL, and a chown removes capabilities
-                self.coherence.adopt(node, descriptor)
+                self.coherence.adopt(node, descriptor, times_set=changes.times is not None)
 
     def link(self, node: Node, directory: Directory, name: bytes) -> Node:
         return self.namespace.link(node, directory, name)

@@ -9,12 +9,13 @@ from contextlib import suppress
 from dirprio.fs import attributes
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.nodes import OPENED, WATCHED, Directory, Node
 from dirprio.fs.tree import Tree
 from dirprio.fs.watcher import (
     ARRIVED,
     ATTRIBUTES_CHANGED,
     CLOSED_AFTER_WRITING,
+    LEFT,
     MODIFIED,
     WATCH_ENDED,
     Changes,
@@ -48,6 +49,11 @@ class Follower:
                             self._check_name(node, name, events)
             for node in held:
                 self._check_node(node, by_node[node].get(b"", 0))
+                # A look-up may have recorded a name before we did, and that leaves the kernel's listing be.
+                if any(events & (ARRIVED | LEFT) for events in by_node[node].values()):
+                    with self._table.lock:
+                        self._coherence.listener.node_changed(node)
+            self._note_closes(changes)
         finally:
             for node in held:
                 self._tree.release(node)
@@ -65,9 +71,28 @@ class Follower:
             return False
         if isinstance(node, Directory):  # our own work in it could hide a new ACL
             return bool(events & ATTRIBUTES_CHANGED)
-        if not node.flags & WRITTEN:
-            return bool(events & (MODIFIED | CLOSED_AFTER_WRITING))
-        return bool(events & CLOSED_AFTER_WRITING) and self._source.descriptors.peek(node, WRITE) is not None
+        if events & CLOSED_AFTER_WRITING and not self._may_have_closed(node):
+            return True
+        if not events & MODIFIED or self._may_have_modified(node):
+            return False
+        with self._table.turn(node):  # a write of ours is heard before it is recorded
+            return not self._may_have_modified(node)
+
+    def _may_have_modified(self, node: Node) -> bool:
+        this_batch = self._coherence.watcher.next_batch - 1
+        return node.modified_in >= this_batch
+
+    def _may_have_closed(self, node: Node) -> bool:
+        return bool(node.flags & OPENED) and self._source.descriptors.peek(node, WRITE) is None
+
+    def _note_closes(self, changes: Changes) -> None:
+        """Once our own close has been heard, the next is someone else's."""
+        for (watched, name), events in changes.items():
+            if events & CLOSED_AFTER_WRITING:
+                with self._table.lock:
+                    node = watched.children.get(name) if isinstance(watched, Directory) else watched
+                    if node is not None and self._may_have_closed(node):
+                        node.flags &= ~OPENED
 
     def _check_name(self, directory: Directory, name: bytes, events: int) -> None:
         before = directory.children.get(name)
@@ -81,12 +106,14 @@ class Follower:
             with self._table.lock:
                 self._coherence.unname(directory, name)
                 self._table.drop_index(directory)
+        if node is not None and node is not before and _may_be_cached(node):
+            self._check_node(node, events)  # it may have been written under the name that it came from
         with self._table.lock:
             if node is not before or node is None:
                 # The kernel may hold the name as absent, and a listing, whatever we have forgotten.
                 if node is not None:
                     self._coherence.listener.name_changed(directory, name)
-                self._coherence.listener.node_changed(directory)
+                self._coherence.listener.listing_changed(directory)
             if node is not None:
                 self._table.release(node)
             self._table.balance()
@@ -97,16 +124,19 @@ class Follower:
         with self._table.turn(directory):
             directory.version += 2  # a look-up that is under way may have seen what was before the event
             node = directory.children.get(name)
+            index = directory.index
+            listing = index.listing if index else None
             try:
                 status = os.lstat(name, dir_fd=above.fd)
             except FileNotFoundError:
-                listing = directory.index.listing if directory.index else None
                 return (
                     node is None
-                    and directory.index is not None
-                    and (name not in listing if listing else name in directory.index.absent)
+                    and index is not None
+                    and (name not in listing if listing else name in index.absent)
                 )
-            if node is None or status.st_ino ^ node.volume.inode_mask != node.inode:
+            if node is None or (listing and listing.inode_of(name) != node.inode):
+                return False  # the listing was read while the file was away
+            if status.st_ino ^ node.volume.inode_mask != node.inode:
                 return False
             return attributes.unchanged(node.attrs, attributes.pack(status, node.inode))
 
@@ -139,7 +169,7 @@ class Follower:
     def _check_directory(self, directory: Directory) -> None:
         with self._table.lock:
             self._table.drop_index(directory)
-            self._coherence.listener.node_changed(directory)
+            self._coherence.listener.listing_changed(directory)
             known = set(directory.children)
         for name in known:
             self._check_name(directory, name, 0)
@@ -148,3 +178,8 @@ class Follower:
                 if name not in known:
                     with self._table.lock:
                         self._coherence.listener.name_changed(directory, name)
+
+
+def _may_be_cached(node: Node) -> bool:
+    """For a node that the caller holds once."""
+    return node.is_file and bool(node.blocks or node.holds > 1)

@@ -107,16 +107,20 @@ class InodeTable:
             node.parent, node.name = directory, name
         else:
             node.links = [*(node.links or ()), (directory, name)]
-        if (index := directory.index) is not None:
-            index.absent.pop(name, None)
-            if index.listing is not None:
-                index.listing.add(name, node.inode, node.mode >> 12)
-                self.keep_index(directory)
+        self.list_name(directory, name, node)
         if not isinstance(node, Directory):
             self.classify(node)
         elif self.rules:
             self.on_place(node, bool(node.children))
             self.classify_tree(node)
+
+    def list_name(self, directory: Directory, name: bytes, node: Node) -> None:
+        """Make a directory's index agree that a name leads to a node."""
+        if (index := directory.index) is not None:
+            index.absent.pop(name, None)
+            if index.listing is not None:
+                index.listing.add(name, node.inode, node.mode >> 12)
+                self.keep_index(directory)
 
     def detach(self, directory: Directory, name: bytes) -> Node | None:
         """Record that a name is gone. A node left with none lives only while it is held."""

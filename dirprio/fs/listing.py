@@ -35,6 +35,10 @@ class Listing:
     def __contains__(self, name: bytes) -> bool:
         return self._find(name)[1]
 
+    def inode_of(self, name: bytes) -> int | None:
+        at, found = self._find(name)
+        return self._inodes[at] if found else None
+
     def add(self, name: bytes, inode: int, kind: int) -> None:
         at, found = self._find(name)
         if found:

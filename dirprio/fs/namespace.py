@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.leftovers import HIDDEN_NAME
-from dirprio.fs.nodes import FOREVER, UNLINKED, WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.nodes import FOREVER, OPENED, UNLINKED, WATCHED, WRITTEN, Directory, Node
 from dirprio.fs.opener import GONE, os_error
 from dirprio.fs.tree import Tree
 from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
@@ -91,7 +91,9 @@ class Namespace:
                 else:
                     self._act([(directory, above)], lambda: os.unlink(name, dir_fd=above.fd))
                 with table.lock:
-                    table.detach(directory, name)
+                    removed = table.detach(directory, name)
+                    if isinstance(node, Directory):
+                        self._bury(directory, name, removed)
                     self._note_absent(directory, name)
                     self._tree.leftovers.expect(node, status)
             finally:
@@ -118,21 +120,56 @@ class Namespace:
                 self._act(parents, lambda: syscalls.rename(old_above.fd, old[1], new_above.fd, new[1], flags))
                 if target is node:
                     return  # two links to one file: nothing happens
+                vacated = self._is_vacated(*old, old_above, flags)
                 with table.lock:
                     table.detach(*old)
-                    table.detach(*new)
-                    table.attach(*new, node)
+                    replaced = table.detach(*new)
+                    if flags & syscalls.RENAME_EXCHANGE:
+                        self._coherence.listener.name_moved(new, old)
+                    elif isinstance(node, Directory):
+                        self._bury(*new, replaced, spared=node)
+                    self._coherence.listener.name_moved(old, new)
+                    self._attach(*new, node)
                     if target is not None and not flags & syscalls.RENAME_EXCHANGE:
                         self._tree.leftovers.expect(target, target_status)
                     if target is not None and flags & syscalls.RENAME_EXCHANGE:
-                        table.attach(*old, target)
-                    elif flags & ~syscalls.RENAME_NOREPLACE:
-                        table.drop_index(old[0])  # a whiteout took its place
-                    else:
+                        self._attach(*old, target)
+                    elif vacated:
                         self._note_absent(*old)
+                    else:
+                        table.drop_index(old[0])
             finally:
                 for pinned_node, pinned in pins.items():
                     self._unpin(pinned_node, pinned)
+
+    def _is_vacated(self, directory: Directory, name: bytes, above: Descriptor, flags: int) -> bool:
+        """Whether a rename freed its old name. Onto a link that was just made, it does nothing, unheard."""
+        if flags & ~syscalls.RENAME_NOREPLACE:
+            return False  # the target or a whiteout took its place
+        return not (
+            directory.flags & WATCHED and os.access(name, os.F_OK, dir_fd=above.fd, follow_symlinks=False)
+        )
+
+    def _attach(self, directory: Directory, name: bytes, node: Node) -> None:
+        """Record a moved node, which may have been seen elsewhere since it was looked up. Needs the lock."""
+        if isinstance(node, Directory) and node.parent is not None:
+            self._coherence.lose(node)
+        self._table.attach(directory, name, node)
+
+    def _bury(
+        self, directory: Directory, name: bytes, removed: Node | None, spared: Node | None = None
+    ) -> None:
+        """Retire each directory that the kernel may think we have just removed. Needs the lock.
+
+        One that was moved away a moment before lives on, but the kernel will never list its inode again.
+        """
+        for node in (removed, *self._coherence.listener.formers(directory, name)):
+            if isinstance(node, Directory) and node is not spared:
+                self._table.retire(node)
+                for child in list(node.children):  # or they would keep it alive
+                    self._coherence.unname(node, child)
+                if node.parent is not None:
+                    self._coherence.lose(node)
 
     def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
         """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
@@ -165,7 +202,7 @@ class Namespace:
                 if not candidate.volume.stable_inodes and (namesake := table.find(candidate.inode)):
                     table.retire(namesake)
                 node = self._tree.enter(candidate)
-                node.flags |= WRITTEN
+                node.flags |= WRITTEN | (OPENED if opened else 0)
                 if name is None:
                     node.flags |= UNLINKED
                     self._descriptors.pin(node, made)

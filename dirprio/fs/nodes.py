@@ -12,11 +12,12 @@ ROOT_ID = 1
 FOREVER = float("inf")
 
 # Node.flags
-WRITTEN = 1  # changed through this mount, so that not every event about it means someone else did
+WRITTEN = 1  # changed through this mount at some time
 UNLINKED = 2  # its last name was removed through this mount
 RACY = 4  # seen so soon after a change that another could follow with the same timestamps
 WATCHED = 8  # has an inotify watch of its own
 RETIRED = 16  # its inode number now means another file, or may
+OPENED = 32  # we have opened it for writing, and the watcher has not yet heard us close it
 
 Xattrs = tuple[tuple[bytes, bytes | None], ...]  # every name, with the value if it is an ACL
 
@@ -25,8 +26,8 @@ class Node(CachedFile):
     """One inode of the source. There can be millions, so every slot counts."""
 
     __slots__ = (
-        "attrs", "expires", "flags", "generation", "holds", "id", "inode", "links", "name", "parent",
-        "target", "version", "volume", "xattrs",
+        "attrs", "expires", "flags", "generation", "holds", "id", "inode", "links", "modified_in", "name",
+        "parent", "target", "version", "volume", "xattrs",
     )  # fmt: skip
 
     def __init__(self, account: Account, volume: Volume, inode: int, generation: int, attrs: bytes) -> None:
@@ -40,6 +41,7 @@ class Node(CachedFile):
         self.holds = 0  # the kernel's look-up count, plus users in this process
         self.version = 0  # grows with every change of contents or names; odd during a write
         self.flags = 0
+        self.modified_in = 0  # the watcher's `next_batch` after our last change to its contents or times
         self.parent: Directory | None = None
         self.name = b""
         self.links: list[tuple[Directory, bytes]] | None = None  # further known names

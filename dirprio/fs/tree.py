@@ -16,7 +16,7 @@ from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.leftovers import Leftovers
 from dirprio.fs.listing import Entry, Listing
-from dirprio.fs.nodes import FOREVER, RACY, WATCHED, Directory, Node
+from dirprio.fs.nodes import FOREVER, RACY, RETIRED, UNLINKED, WATCHED, Directory, Node
 from dirprio.fs.opener import os_error
 from dirprio.storage import syscalls
 from dirprio.storage.descriptors import Descriptor
@@ -191,6 +191,8 @@ class Tree:
             if version != directory.version:
                 status, candidate = self._examine(directory, above, name)
             with table.lock:
+                if directory.flags & RETIRED and directory.path() is None:
+                    raise os_error(errno.ESTALE)  # if it lives on, another node stands for it
                 if status is None or candidate is None:
                     self._record_absent(directory, name)
                     return None, True
@@ -232,6 +234,7 @@ class Tree:
         known = directory.children.get(name)
         if known is not None and known.inode == candidate.inode and _same_inode(known, candidate):
             table.hold(known)
+            table.list_name(directory, name, known)  # the listing may have been read while it was away
             return known
         if known is not None:
             self._coherence.unname(directory, name)
@@ -241,6 +244,8 @@ class Tree:
                 table.release(node)
                 raise os_error(errno.ELOOP)
             self._coherence.lose(node)  # with the old listing: it may have moved back since it was seen here
+        if node.parent is None:
+            node.flags &= ~UNLINKED
         table.attach(directory, name, node)
         self._source.descriptors.unpin(node)
         return node

@@ -9,7 +9,7 @@ from dirprio.cache.blocks import block_length, pieces
 from dirprio.fs import attributes
 from dirprio.fs.beneath import Beneath
 from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import RETIRED, UNLINKED, WRITTEN, Directory, Node
+from dirprio.fs.nodes import OPENED, RETIRED, UNLINKED, WRITTEN, Directory, Node
 from dirprio.fs.opener import os_error
 from dirprio.storage import syscalls
 from dirprio.storage.descriptors import WRITE, Descriptor
@@ -107,7 +107,7 @@ class Writer:
             descriptor = self._opener.writer(node)
             self._check(node, descriptor)
             with self._table.lock:
-                node.flags |= WRITTEN
+                node.flags |= WRITTEN | OPENED
             return descriptor
 
     def _check(self, node: Node, descriptor: Descriptor) -> os.stat_result:
@@ -138,7 +138,7 @@ class Writer:
             old_attrs = node.attrs
             with table.lock:
                 node.version += 1
-                node.flags |= WRITTEN
+                node.flags |= WRITTEN | OPENED
             after = None
             try:
                 act(descriptor)
@@ -146,6 +146,7 @@ class Writer:
             finally:
                 with table.lock:
                     node.version += 1
+                    node.modified_in = coherence.watcher.next_batch
                     if node.xattrs:
                         node.xattrs = None  # a write removes file capabilities
                     if after is None:

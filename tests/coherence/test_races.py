@@ -1,21 +1,28 @@
 """Interleavings that a mount meets only by chance, forced here on the filesystem alone."""
 
+import mmap
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from dirprio.fs.filesystem import Filesystem
+from contents import opened
+from dirprio.fs import attributes
+from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.follower import Follower
+from dirprio.fs.nodes import OPENED
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
-from harness import MIB
+from harness import MIB, eventually
 
 
 @pytest.fixture
 def events_delayed(monkeypatch):
-    """Ask for this before `fs`, which then hears of no change in the source."""
-    monkeypatch.setattr(Follower, "start", lambda self: None)
+    """Ask for this before `fs`, which then hears of no change in the source until this is called."""
+    followers, start = [], Follower.start
+    monkeypatch.setattr(Follower, "start", lambda self: followers.append(self))
+    return lambda: start(followers[0])
 
 
 @pytest.fixture
@@ -28,6 +35,16 @@ def fs(source):
 
 def read(fs, node):
     return b"".join(fs.read(node, 0, 100, pid=0))
+
+
+def listed(fs):
+    return {name for _, name, _, _ in fs.tree.entries(fs.tree.root)}
+
+
+def ignore_timestamps(monkeypatch):
+    """As when a write was stamped, and the stamp seen, before its bytes arrived."""
+    for comparison in ("unchanged", "same_size_and_mtime"):
+        monkeypatch.setattr(attributes, comparison, lambda *_: True)
 
 
 def test_a_look_up_that_saw_a_name_during_its_rename_does_not_bring_it_back(fs, monkeypatch):
@@ -72,7 +89,68 @@ def test_a_directory_that_is_seen_elsewhere_and_moves_back_stays_listed(
     (source / "home").rename(source / "away/visitor")
     monkeypatch.setattr(fs.tree, "new_node", see_then_move_back)
     fs.tree.lookup(away, b"visitor")
-    assert {name for _, name, _, _ in fs.tree.entries(root)} == {b"away", b"file", b"home"}
+    assert listed(fs) == {b"away", b"file", b"home"}
+
+
+def test_a_file_that_was_away_while_its_directory_was_listed_comes_back(events_delayed, fs, source):
+    fs.tree.lookup(fs.tree.root, b"file")
+    (source / "file").rename(source / "away")
+    assert listed(fs) == {b"away"}
+    (source / "away").rename(source / "file")
+    events_delayed()
+    eventually(lambda: listed(fs) == {b"file"})
+
+
+def test_a_rename_onto_a_link_that_was_just_made_keeps_both_names(events_delayed, fs, source):
+    root = fs.tree.root
+    assert listed(fs) == {b"file"}
+    os.link(source / "file", source / "twin")
+    fs.rename((root, b"file"), (root, b"twin"), 0, pid=0)
+    assert listed(fs) == {b"file", b"twin"}
+
+
+def test_a_change_that_timestamps_hide_shows_in_a_file_that_we_once_wrote(fs, source, monkeypatch):
+    node = fs.tree.lookup(fs.tree.root, b"file")
+    fs.write(node, 0, b"our", pid=0, append=False)
+    eventually(lambda: not node.flags & OPENED)
+    ignore_timestamps(monkeypatch)
+    with opened(source / "file", os.O_RDWR) as fd, mmap.mmap(fd, 0) as mapping:
+        mapping[:] = b"new"
+    eventually(lambda: read(fs, node) == b"new")
+
+
+def test_a_write_that_timestamps_hide_shows_before_its_close(fs, source, monkeypatch):
+    node = fs.tree.lookup(fs.tree.root, b"file")
+    fs.write(node, 0, b"our", pid=0, append=False)
+    eventually(lambda: not node.flags & OPENED)
+    ignore_timestamps(monkeypatch)
+    with opened(source / "file", os.O_WRONLY) as fd:
+        eventually(lambda: os.pwrite(fd, b"new", 0) and read(fs, node) == b"new")
+
+
+def test_a_write_that_timestamps_hide_shows_after_our_rename(events_delayed, fs, source, monkeypatch):
+    root = fs.tree.root
+    node = fs.tree.lookup(root, b"file")
+    assert read(fs, node) == b"old"
+    ignore_timestamps(monkeypatch)
+    (source / "file").write_bytes(b"new")
+    fs.rename((root, b"file"), (root, b"moved"), 0, pid=0)
+    events_delayed()
+    eventually(lambda: read(fs, node) == b"new")
+
+
+def test_a_write_during_our_chmod_is_not_taken_for_part_of_it(events_delayed, fs, source, monkeypatch):
+    node, chmod = fs.tree.lookup(fs.tree.root, b"file"), os.chmod
+    assert read(fs, node) == b"old"
+
+    def write_then_chmod(*arguments):
+        (source / "file").write_bytes(b"new")
+        os.utime(source / "file", (1, 1))
+        chmod(*arguments)
+
+    monkeypatch.setattr(os, "chmod", write_then_chmod)
+    fs.change(node, Changes(mode=0o600), pid=0)
+    assert read(fs, node) == b"new"
 
 
 @pytest.mark.parametrize("writer", ["the mount", "someone else"])

@@ -24,7 +24,12 @@ def write(path, chance):
         os.pwrite(fd, chance.randbytes(chance.choice([10, 5000])), chance.choice([0, 3000]))
 
 
-def stir(root, seed, tolerated, pause_seconds):
+def truncate(path, chance):
+    with opened(path, os.O_WRONLY) as fd:
+        os.ftruncate(fd, chance.choice([0, 4000]))
+
+
+def stir(root, seed, tolerated, pause_seconds, is_source=False):
     """Directories are named in capitals, at up to two levels, and files in lower case."""
     chance = random.Random(SEED * 100 + seed)
 
@@ -39,16 +44,17 @@ def stir(root, seed, tolerated, pause_seconds):
         lambda: write(file(), chance),
         lambda: file().read_bytes(),
         lambda: file().stat(),
-        lambda: os.truncate(file(), chance.choice([0, 4000])),
+        lambda: truncate(file(), chance),
         lambda: file().chmod(chance.choice([0o600, 0o644])),
         lambda: file().rename(file()),
-        lambda: os.link(file(), file()),
         lambda: file().unlink(),
         lambda: os.listdir(folder()),
         lambda: folder(1).mkdir(),
         lambda: folder(1).rmdir(),
         lambda: folder(1).rename(folder(1)),
     ]
+    if not is_source:  # where inotify can hide these, as docs/guarantees.md says
+        actions += [lambda: os.link(file(), file()), lambda: os.truncate(file(), chance.choice([0, 4000]))]
     for _ in range(STEPS):
         time.sleep(pause_seconds)  # or the process in the source would be done before the others had begun
         try:
@@ -58,10 +64,11 @@ def stir(root, seed, tolerated, pause_seconds):
                 raise
 
 
-def race(roots, tolerated, pause_seconds=0):
-    wait_for_all(
-        [Child(partial(stir, root, seed, tolerated, pause_seconds)) for seed, root in enumerate(roots)]
-    )
+def race(roots, tolerated, pause_seconds=0, source=None):
+    racers = [
+        partial(stir, root, seed, tolerated, pause_seconds, root == source) for seed, root in enumerate(roots)
+    ]
+    wait_for_all([Child(racer) for racer in racers])
 
 
 @pytest.mark.parametrize("mode", CHOSEN)
@@ -77,7 +84,8 @@ def test_racing_within_the_mount_gives_only_the_errors_of_a_lost_race(tmp_path, 
 @pytest.mark.parametrize("mode", [name for name in MOUNTED if not MODES[name].write_back])
 def test_after_racing_with_the_source_the_mount_agrees_with_it(tmp_path, mode):
     with checked_mount(mode, tmp_path) as mounted:
-        race([mounted.path, mounted.path, mounted.source], LOST_A_RACE | {errno.ESTALE}, pause_seconds=0.0002)
+        roots = [mounted.path, mounted.path, mounted.source]
+        race(roots, LOST_A_RACE | {errno.ESTALE}, pause_seconds=0.0002, source=mounted.source)
         assert_mirrors_source(mounted, afresh=False)
 
 

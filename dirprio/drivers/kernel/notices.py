@@ -3,6 +3,9 @@
 A notice can wait for a lock that a pending request holds, so notices go out from threads that serve no
 requests. Names and contents have a thread each: a look-up holds its directory's lock, which a name's notice
 needs, while it waits for the notice about the contents.
+
+A listing that was answered before a change can enter the kernel's cache after the notice about it. Its reader
+holds the directory's lock until then, so the notice is repeated behind one for a name, which takes that lock.
 """
 
 import errno
@@ -12,6 +15,7 @@ import os
 import threading
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 
 from dirprio.drivers import protocol
 from dirprio.fs.coherence import Listener
@@ -22,13 +26,15 @@ log = logging.getLogger(__name__)
 # The kernel knows no such inode until the caller of a look-up has woken, and would then keep its old reply.
 _RETRY_SECONDS = (0.01, 0.1, 0.5)
 _WAIT_SECONDS = 1.0
+_NO_CHILD = b"."
 
 _Key = tuple[int, bytes]  # a node id and, for a name in that directory, the name
 
 
 class _Sender:
-    def __init__(self, fd: int, name: str) -> None:
+    def __init__(self, fd: int, name: str, on_sent: Callable[[_Key], None] = lambda key: None) -> None:
         self._fd = fd
+        self._on_sent = on_sent
         self._changed = threading.Condition()  # guards the three below
         self._queued: OrderedDict[_Key, int] = OrderedDict()  # with the tries so far
         self._sending: _Key | None = None
@@ -39,6 +45,9 @@ class _Sender:
         with self._changed:
             self._queued[key] = 0
             self._changed.notify_all()
+
+    def is_queued(self, key: _Key) -> bool:
+        return key in self._queued
 
     def wait(self, key: _Key | None, seconds: float) -> None:
         """Wait until one notice, or every one, has been sent."""
@@ -85,20 +94,35 @@ class _Sender:
             except OSError as error:
                 if error.errno not in (errno.ENODEV, errno.ENOTDIR):
                     log.error("the kernel refused an invalidation notice: %s", error.strerror)
+            self._on_sent((node_id, name))
 
 
 class Notices(Listener):
     def __init__(self, fd: int) -> None:
         self._contents = _Sender(fd, "content-notices")
-        self._names = _Sender(fd, "name-notices")
+        self._names = _Sender(fd, "name-notices", self._note_sent)
+        self._lock = threading.Lock()
+        self._stale: dict[_Key, list[Directory]] = {}  # names with a notice under way, and who had them
 
     def node_changed(self, node: Node) -> None:
         if node.holds:
             self._contents.add((node.id, b""))
 
-    def name_changed(self, directory: Directory, name: bytes) -> None:
+    def listing_changed(self, directory: Directory) -> None:
         if directory.holds:
-            self._names.add((directory.id, name))
+            self._contents.add((directory.id, b""))
+            self._names.add((directory.id, _NO_CHILD))
+
+    def name_changed(self, directory: Directory, name: bytes, former: Node | None = None) -> None:
+        if directory.holds:
+            self._add_name((directory.id, name), [former] if isinstance(former, Directory) else [])
+
+    def name_moved(self, old: tuple[Directory, bytes], new: tuple[Directory, bytes]) -> None:
+        if (formers := self._stale.get((old[0].id, old[1]))) is not None:
+            self._add_name((new[0].id, new[1]), formers)
+
+    def formers(self, directory: Directory, name: bytes) -> list[Directory]:
+        return list(self._stale.get((directory.id, name), ()))
 
     def await_contents(self, node: Node) -> None:
         """Hold back a reply that would let its caller go on to read pages that are known to be stale."""
@@ -106,3 +130,15 @@ class Notices(Listener):
 
     def await_all(self, seconds: float) -> None:
         self._contents.wait(None, seconds)
+
+    def _add_name(self, key: _Key, formers: list[Directory]) -> None:
+        with self._lock:
+            self._stale[key] = list({*self._stale.get(key, ()), *formers})
+            self._names.add(key)
+
+    def _note_sent(self, key: _Key) -> None:
+        if key[1] == _NO_CHILD:
+            self._contents.add((key[0], b""))
+        with self._lock:
+            if not self._names.is_queued(key):
+                self._stale.pop(key, None)
