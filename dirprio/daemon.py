@@ -48,7 +48,7 @@ def run(options: MountOptions, on_ready: Callable[[], None]) -> int:
             locks = PageLocks(fs, options) if options.lock_pages_bytes else None
             if locks is not None:
                 parts.callback(locks.close)
-            _serve(fs, options, size_bytes, locks, on_ready)
+            _serve(fs, options, size_bytes, locks, on_ready, parts)
         finally:
             drained = _close(fs)
     return 0 if drained else 1
@@ -80,6 +80,7 @@ def _serve(
     size_bytes: int,
     locks: PageLocks | None,
     on_ready: Callable[[], None],
+    parts: contextlib.ExitStack,
 ) -> None:
     saved = SavedRules(state_directory(), options.source) if options.saved_rules else None
     rules = RuleCommands(fs, options.mountpoint, saved)
@@ -88,6 +89,7 @@ def _serve(
     rules.save()
     governor = memory.Governor(fs.table, size_bytes)
     driver = _mount(fs, options)
+    parts.callback(driver.end_notices)
     entry = dirprio_mount_at(options.mountpoint)
     ending = threading.Lock()  # the kernel hangs up early in an unmount, which can then take long
 

@@ -115,6 +115,10 @@ class Mount:
     def _abandon(self):
         self.watchdog.cancel()
         self.process.kill()
+        try:
+            self.process.wait(10)
+        except subprocess.TimeoutExpired:  # killed while a notice waited for a request
+            subprocess.run(["umount", "--force", "--lazy", "--no-canonicalize", self.path], check=False)
         if is_mounted(self.path):
             detach(self.path)
         self.process.wait()

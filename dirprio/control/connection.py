@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dirprio.control import protocol
+from dirprio.control.processes import state_of
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
 from dirprio.text import shell_quote
@@ -16,22 +17,32 @@ class NoDaemonError(DirprioError):
     """Nothing answers for a mount."""
 
 
+class StuckDaemonError(NoDaemonError):
+    """The daemon was killed while a notice waited for a request. Neither ends until the mount is aborted."""
+
+    def __init__(self, message: str, pid: int) -> None:
+        super().__init__(message)
+        self.pid = pid
+
+
 def connect(entry: MountEntry) -> socket.socket:
     """A connection to a process of the mount's owner or of root, and to no one else's."""
     if os.geteuid() not in (0, entry.owner_uid):
         raise DirprioError(
             f"{entry.mountpoint} belongs to user {entry.owner_uid}: only that user and root may control it"
         )
+    cure = f"`dirprio unmount {shell_quote(entry.mountpoint)}` clears the mount"
     for address in protocol.addresses(entry):
         connection = socket.socket(socket.AF_UNIX)
         connection.setblocking(False)  # an impostor that never accepts must not hold us up
         if connection.connect_ex(address) == 0 and protocol.peer_of(connection).uid in (0, entry.owner_uid):
-            return connection
+            pid = protocol.peer_of(connection).pid
+            if state_of(pid) != "Z":
+                return connection
+            connection.close()
+            raise StuckDaemonError(f"the daemon of {entry.mountpoint} has died: {cure}", pid)
         connection.close()
-    raise NoDaemonError(
-        f"no daemon answers for {entry.mountpoint}: if it has died, "
-        f"`dirprio unmount {shell_quote(entry.mountpoint)}` clears the mount"
-    )
+    raise NoDaemonError(f"no daemon answers for {entry.mountpoint}: if it has died, {cure}")
 
 
 def exchange(

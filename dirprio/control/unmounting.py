@@ -2,18 +2,18 @@
 
 import errno
 import os
-import select
 import subprocess
 import time
 from collections.abc import Callable
 
 from dirprio import mounts
 from dirprio.control import connection, protocol
+from dirprio.control.processes import wait_until_gone
 from dirprio.control.results import DrainProgress
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
 
-_REAPING_SECONDS = 0.1
+_DYING_SECONDS = 1.0
 
 
 def unmount(entry: MountEntry, on_progress: Callable[[DrainProgress], object] | None) -> bool:
@@ -46,6 +46,8 @@ def is_dead(entry: MountEntry) -> bool:
     try:
         connection.connect(entry).close()
         return False
+    except connection.StuckDaemonError:
+        return True
     except connection.NoDaemonError:
         pass
     try:
@@ -78,39 +80,29 @@ def clear_if_dead(entry: MountEntry) -> bool:
     """Detach a dead mount, even from processes that still stand in it."""
     if not is_dead(entry):
         return False
-    _detach(entry.mountpoint)
+    if pid := _stuck_daemon(entry):
+        from dirprio.drivers.mounting import abort
+
+        abort(entry)
+        wait_until_gone(pid)
+    if entry in mounts.mount_table():
+        _detach(entry.mountpoint)
     return True
 
 
-def wait_until_gone(pid: int) -> None:
-    """Wait for a process that need not be our child."""
-    if pid == 0:  # in another PID namespace
-        return
-    try:
-        descriptor = os.pidfd_open(pid)
-    except ProcessLookupError:
-        return
-    except OSError:  # before Linux 5.3, or forbidden by a container
-        while _state(pid) not in ("", "Z"):
-            time.sleep(0.01)
-    else:
-        ended = select.poll()
-        ended.register(descriptor, select.POLLIN)
+def _stuck_daemon(entry: MountEntry) -> int | None:
+    """The process id of a killed daemon that does not go. One with a large cache takes a moment anyway."""
+    deadline = time.monotonic() + _DYING_SECONDS
+    while True:
         try:
-            ended.poll()
-        finally:
-            os.close(descriptor)
-    deadline = time.monotonic() + _REAPING_SECONDS  # its parent may never collect it
-    while _state(pid) == "Z" and time.monotonic() < deadline:
-        time.sleep(0.005)
-
-
-def _state(pid: int) -> str:
-    try:
-        with open(f"/proc/{pid}/stat", "rb") as file:
-            return file.read().rpartition(b") ")[2][:1].decode()
-    except OSError:
-        return ""
+            connection.connect(entry).close()
+            return None
+        except connection.StuckDaemonError as stuck:
+            if time.monotonic() > deadline:
+                return stuck.pid
+        except connection.NoDaemonError:
+            return None
+        time.sleep(0.1)
 
 
 def _busy(entry: MountEntry) -> DirprioError:

@@ -17,6 +17,9 @@ class Driver(Protocol):
     def await_notices(self) -> None:
         """Return once the kernel has been told of every change so far."""
 
+    def end_notices(self) -> None:
+        """Before the process ends. A notice that waits for a request would keep it in the kernel for good."""
+
 
 def errno_of(error: Exception, operation: str) -> int:
     """What the caller is told. Anything but the source's own refusal is a fault of ours, and is logged."""

@@ -7,14 +7,17 @@ import socket
 import subprocess
 
 from dirprio.errors import DirprioError
+from dirprio.mounts import MountEntry
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
+from dirprio.text import shell_quote
 
 SUBTYPE = "dirprio"
 _DEVICE = "/dev/fuse"
 _FLAG_BITS = {"ro": 1, "nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16, "dirsync": 128, "noatime": 1024}
 _FLAGS_CLEARED_BY = {"suid": "nosuid", "dev": "nodev", "exec": "noexec", "async": "sync", "atime": "noatime"}
-_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
+_MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
+_CONNECTIONS = "/sys/fs/fuse/connections"
 
 
 def generic_flags(options: MountOptions) -> list[str]:
@@ -78,6 +81,21 @@ def detach(mountpoint: str, lazily: bool = False) -> None:
             return None
         reason = _last_line(done.stderr).rpartition(": ")[2]
     raise DirprioError(f"cannot unmount {mountpoint}: {reason}")
+
+
+def abort(entry: MountEntry) -> None:
+    """Fail every request of a mount, now and later. It may be unmounted too."""
+    try:
+        with open(f"{_CONNECTIONS}/{entry.device.partition(':')[2]}/abort", "wb", buffering=0) as switch:
+            switch.write(b"1")
+    except OSError:
+        try:
+            syscalls.unmount(os.fsencode(entry.mountpoint), _UMOUNT_NOFOLLOW | _MNT_FORCE | _MNT_DETACH)
+        except OSError:
+            raise DirprioError(
+                f"the kernel holds on to the dead daemon of {entry.mountpoint}: "
+                f"run `sudo umount --force --lazy --no-canonicalize {shell_quote(entry.mountpoint)}`"
+            ) from None
 
 
 def _attach_through_helper(options: MountOptions, mount_options: list[str]) -> int:

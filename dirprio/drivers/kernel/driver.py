@@ -49,6 +49,9 @@ class KernelDriver:
     def await_notices(self) -> None:
         self._notices.await_all(_NOTICES_SECONDS)
 
+    def end_notices(self) -> None:
+        self._notices.end(_NOTICES_SECONDS)
+
     def _greet(self, fd: int) -> int:
         """Answer INIT, and return the features agreed on."""
         request = os.read(fd, fuse.REQUEST_BUFFER_BYTES).ljust(fuse.BODY + fuse.INIT_IN.size, b"\0")

@@ -35,16 +35,26 @@ class _Sender:
     def __init__(self, fd: int, name: str, on_sent: Callable[[_Key], None] = lambda key: None) -> None:
         self._fd = fd
         self._on_sent = on_sent
-        self._changed = threading.Condition()  # guards the three below
+        self._changed = threading.Condition()  # guards the four below
         self._queued: OrderedDict[_Key, int] = OrderedDict()  # with the tries so far
         self._sending: _Key | None = None
         self._retries: list[tuple[float, _Key, int]] = []
+        self._ended = False
         threading.Thread(target=self._run, name=name, daemon=True).start()
 
     def add(self, key: _Key) -> None:
         with self._changed:
-            self._queued[key] = 0
+            if not self._ended:
+                self._queued[key] = 0
+                self._changed.notify_all()
+
+    def end(self, seconds: float) -> None:
+        """Send no more, and wait for the notice that is under way."""
+        with self._changed:
+            self._ended = True
+            self._queued.clear()
             self._changed.notify_all()
+            self._changed.wait_for(lambda: self._sending is None, seconds)
 
     def is_queued(self, key: _Key) -> bool:
         return key in self._queued
@@ -68,7 +78,9 @@ class _Sender:
             while True:
                 now = time.monotonic()
                 while self._retries and self._retries[0][0] <= now:
-                    self._queued.setdefault(*heapq.heappop(self._retries)[1:])
+                    _, key, tries = heapq.heappop(self._retries)
+                    if not self._ended:
+                        self._queued.setdefault(key, tries)
                 if self._queued:
                     key = self._sending = next(iter(self._queued))
                     return key, self._queued.pop(key)
@@ -130,6 +142,10 @@ class Notices(Listener):
 
     def await_all(self, seconds: float) -> None:
         self._contents.wait(None, seconds)
+
+    def end(self, seconds: float) -> None:
+        self._names.end(seconds)  # first, since a look-up that holds it up may wait for the other
+        self._contents.end(seconds)
 
     def _add_name(self, key: _Key, formers: list[Directory]) -> None:
         with self._lock:

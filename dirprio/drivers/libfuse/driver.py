@@ -126,6 +126,9 @@ class FusepyDriver:
     def await_notices(self) -> None:
         """There are none: the kernel's pages go at the next open."""
 
+    def end_notices(self) -> None:
+        """There are none."""
+
     def _mount_options(self) -> list[str]:
         options = self._options
         timeout = _TIMEOUT_SECONDS
