@@ -223,7 +223,8 @@ class InodeTable:
             return
         if node.parent is None:
             # Its new name may be a moment away, and a rule below it must follow.
-            if not (isinstance(node, Directory) and any(each.holds for each in node.known_tree())):
+            below = node.known_tree() if isinstance(node, Directory) and not node.flags & RETIRED else ()
+            if not any(each.holds for each in below):
                 self._drop(node)
         elif node.blocks is None:
             self._metadata.add(node, NODE_BYTES, node.account.level > 0)

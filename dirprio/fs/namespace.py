@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
 from dirprio.fs.leftovers import HIDDEN_NAME
-from dirprio.fs.nodes import FOREVER, OPENED, UNLINKED, WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.nodes import FOREVER, OPENED, RETIRED, UNLINKED, WATCHED, WRITTEN, Directory, Node
 from dirprio.fs.opener import GONE, os_error
 from dirprio.fs.tree import Tree
 from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
@@ -151,9 +151,13 @@ class Namespace:
         )
 
     def _attach(self, directory: Directory, name: bytes, node: Node) -> None:
-        """Record a moved node, which may have been seen elsewhere since it was looked up. Needs the lock."""
-        if isinstance(node, Directory) and node.parent is not None:
-            self._coherence.lose(node)
+        """Record a name that we gave, in a table that may lag behind the source. Needs the lock."""
+        if isinstance(node, Directory):
+            if node.parent is not None:
+                self._coherence.lose(node)
+            if directory.is_within(node):  # so it seems, until we hear that `directory` has moved out
+                self._table.drop_index(directory)
+                return
         self._table.attach(directory, name, node)
 
     def _bury(
@@ -208,7 +212,7 @@ class Namespace:
                     self._descriptors.pin(node, made)
                 else:
                     table.detach(directory, name)
-                    table.attach(directory, name, node)
+                    self._attach(directory, name, node)
                 coherence.renew(node)
                 table.balance()
             if opened is not None:
@@ -261,7 +265,7 @@ class Namespace:
             pinned = self._opener.pin(node, closing_ok=not in_use)
             status = self._coherence.verify(node, pinned)
         except OSError:
-            if node.parent is not None:
+            if not _needs_pin(node):
                 self._descriptors.unpin(node)
             raise
         with self._table.lock:
@@ -272,13 +276,12 @@ class Namespace:
         """A file that has lost its last known name keeps its pin until it is dropped."""
         self._adopt(node, pinned)
         with self._table.lock:
-            if node.parent is None:
-                if not node.volume.stable_inodes:
-                    self._table.retire(node)
-            else:
+            if node.parent is None and not node.volume.stable_inodes:
+                self._table.retire(node)
+            if not _needs_pin(node):
                 node.flags &= ~UNLINKED
                 self._descriptors.unpin(node)
-                if node.expires == FOREVER and not node.parent.flags & WATCHED:
+                if node.expires == FOREVER and not (node.parent and node.parent.flags & WATCHED):
                     self._coherence.renew(node)
             self._table.balance()
 
@@ -301,3 +304,8 @@ class Namespace:
                     return os.rmdir(name, dir_fd=above.fd)
             self._descriptors.close_released(0)
             time.sleep(0.005)
+
+
+def _needs_pin(node: Node) -> bool:
+    """A directory that was not removed will be found again under its new name."""
+    return node.parent is None and (bool(node.flags & RETIRED) or not isinstance(node, Directory))

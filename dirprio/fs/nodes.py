@@ -90,6 +90,12 @@ class Directory(Node):
         kind, above = stat.S_IFDIR >> 12, self.parent or self
         return [(DOT_COOKIE, b".", self.inode, kind), (DOT_DOT_COOKIE, b"..", above.inode, kind)]
 
+    def is_within(self, ancestor: "Directory") -> bool:
+        directory: Directory | None = self
+        while directory is not None and directory is not ancestor:
+            directory = directory.parent
+        return directory is not None
+
     def known_tree(self) -> Iterator[Node]:
         """This directory and every node below it, parents first."""
         pending: list[Node] = [self]

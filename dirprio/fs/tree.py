@@ -240,7 +240,7 @@ class Tree:
             self._coherence.unname(directory, name)
         node = self.enter(candidate)
         if isinstance(node, Directory) and node is not candidate:
-            if _is_within(directory, node):  # a bind mount, or moves that we have not heard of yet
+            if directory.is_within(node):  # a bind mount, or moves that we have not heard of yet
                 table.release(node)
                 raise os_error(errno.ELOOP)
             self._coherence.lose(node)  # with the old listing: it may have moved back since it was seen here
@@ -262,12 +262,6 @@ def _same_inode(node: Node, candidate: Node) -> bool:
     if node.volume is not candidate.volume or stat.S_IFMT(node.mode ^ candidate.mode):
         return False
     return node.generation == candidate.generation
-
-
-def _is_within(directory: Directory | None, ancestor: Directory) -> bool:
-    while directory is not None and directory is not ancestor:
-        directory = directory.parent
-    return directory is not None
 
 
 def _type_of(entry: os.DirEntry[bytes]) -> int:

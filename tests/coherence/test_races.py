@@ -11,6 +11,7 @@ from contents import opened
 from dirprio.fs import attributes
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.follower import Follower
+from dirprio.fs.namespace import Caller
 from dirprio.fs.nodes import OPENED
 from dirprio.options import MountOptions
 from dirprio.storage import syscalls
@@ -90,6 +91,30 @@ def test_a_directory_that_is_seen_elsewhere_and_moves_back_stays_listed(
     monkeypatch.setattr(fs.tree, "new_node", see_then_move_back)
     fs.tree.lookup(away, b"visitor")
     assert listed(fs) == {b"away", b"file", b"home"}
+
+
+def test_a_directory_is_renamed_into_one_that_has_just_left_it(events_delayed, fs, source):
+    (source / "outer/inner").mkdir(parents=True)
+    root, outer, inner = fs.tree.root, fs.tree.resolve(b"outer"), fs.tree.resolve(b"outer/inner")
+    fs.tree.entries(inner)
+    (source / "outer/inner").rename(source / "inner")
+    fs.rename((root, b"outer"), (inner, b"outer"), 0, pid=0)
+    assert not (outer.parent is inner and inner.parent is outer)
+    events_delayed()
+    eventually(lambda: outer.path() == b"inner/outer")
+    assert fs.source.descriptors.pinned(outer) is None
+
+
+def test_a_directory_that_was_wrongly_taken_for_removed_is_let_go(events_delayed, fs, source):
+    (source / "old").mkdir()
+    moved = fs.tree.resolve(b"old")
+    fs.tree.entries(moved)
+    (source / "old").rename(source / "new")
+    (source / "old").mkdir()
+    fs.remove(fs.tree.root, b"old", is_directory=True, pid=0)
+    fs.namespace.create(moved, b"held", 0o644, Caller(os.geteuid(), os.getegid(), 0))
+    fs.tree.release(moved)
+    assert fs.source.descriptors.pinned(moved) is None
 
 
 def test_a_file_that_was_away_while_its_directory_was_listed_comes_back(events_delayed, fs, source):
