@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import random
+import sys
 import time
 from functools import partial
 
@@ -114,3 +115,26 @@ def test_renaming_within_a_name_that_comes_and_goes_in_the_source(mount, driver,
         (source / "stop").touch()
         mover.result()
     assert [path.read_bytes() for path in source.rglob("file")] == [b"kept"]
+
+
+STALE_HIDDEN_NAMES = """
+import errno, sys
+from dirprio.cli.main import main
+from dirprio.fs.tree import Tree
+
+def resolve(self, path, may_block=True, resolve=Tree.resolve):
+    if b".fuse_hidden" in path:
+        raise OSError(errno.ESTALE, "its directory has just moved")
+    return resolve(self, path, may_block)
+
+Tree.resolve = resolve
+del sys.argv[1:4]
+sys.exit(main())
+"""
+
+
+def test_an_open_file_is_not_busy_when_its_directory_moves_as_libfuse_picks_a_hidden_name(mount, source):
+    root = mount("--driver", "fusepy", prefix=[sys.executable, "-c", STALE_HIDDEN_NAMES]).path
+    with opened(root / "file", os.O_WRONLY | os.O_CREAT):
+        (root / "file").unlink()
+    assert os.listdir(source) == []

@@ -17,7 +17,7 @@ from dirprio.fs import attributes
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.fs.nodes import UNLINKED, Node
-from dirprio.fs.opener import os_error
+from dirprio.fs.opener import GONE, os_error
 from dirprio.fs.tree import as_directory
 from dirprio.fs.xattrs import ACCESS_ACL, ACLS
 from dirprio.options import MountOptions
@@ -50,7 +50,13 @@ class Operations:
         self._reopening: dict[int, bytes] = {}  # callers who were sent back to fetch a path's size
 
     def getattr(self, path: bytes, status: Pointer) -> None:
-        node = self._paths.hold(path)
+        try:
+            node = self._paths.hold(path)
+        except OSError as error:
+            # libfuse is looking for a free name, and would turn any other error into EBUSY.
+            if error.errno in GONE and HIDDEN_NAME.fullmatch(path.rpartition(b"/")[2]):
+                raise os_error(errno.ENOENT) from None
+            raise
         try:
             size_bytes = self._describe(path, node, status.contents)
             if node.is_file:
