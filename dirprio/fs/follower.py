@@ -9,7 +9,7 @@ from contextlib import suppress
 from dirprio.fs import attributes
 from dirprio.fs.coherence import Coherence
 from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import OPENED, WATCHED, Directory, Node
+from dirprio.fs.nodes import OPENED, RACY, WATCHED, Directory, Node
 from dirprio.fs.tree import Tree
 from dirprio.fs.watcher import (
     ARRIVED,
@@ -101,10 +101,13 @@ class Follower:
             if not suspect and self._is_as_recorded(directory, name):
                 return
             node = self._tree.look_again(directory, name, suspect)
-        except OSError:
+        except OSError as error:
             node = None
             with self._table.lock:
-                self._coherence.unname(directory, name)
+                if isinstance(error, PermissionError):
+                    self._doubt(directory, name, suspect)
+                else:
+                    self._coherence.unname(directory, name)
                 self._table.drop_index(directory)
         if node is not None and node is not before and _may_be_cached(node):
             self._check_node(node, events)  # it may have been written under the name that it came from
@@ -117,6 +120,14 @@ class Follower:
             if node is not None:
                 self._table.release(node)
             self._table.balance()
+
+    def _doubt(self, directory: Directory, name: bytes, suspect: bool) -> None:
+        """Leave the check to the next use. A file that is open outlasts a chmod of its directory."""
+        self._coherence.listener.name_changed(directory, name)
+        if (node := directory.children.get(name)) is not None:
+            node.expires = 0.0
+            node.flags |= RACY if suspect else 0
+            self._coherence.listener.node_changed(node)
 
     def _is_as_recorded(self, directory: Directory, name: bytes) -> bool:
         """The short way for the echo of our own change."""

@@ -1,5 +1,6 @@
 """Interleavings that a mount meets only by chance, forced here on the filesystem alone."""
 
+import errno
 import mmap
 import os
 import threading
@@ -115,6 +116,25 @@ def test_a_directory_that_was_wrongly_taken_for_removed_is_let_go(events_delayed
     fs.namespace.create(moved, b"held", 0o644, Caller(os.geteuid(), os.getegid(), 0))
     fs.tree.release(moved)
     assert fs.source.descriptors.pinned(moved) is None
+
+
+def test_a_file_stays_in_reach_when_its_event_finds_its_directory_closed(
+    events_delayed, fs, source, monkeypatch
+):
+    node, lstat = fs.tree.lookup(fs.tree.root, b"file"), os.lstat
+    assert read(fs, node) == b"old"
+
+    def refuse(path, **more):
+        if path == b"file":
+            raise PermissionError(errno.EACCES, "as for an ordinary user's daemon")
+        return lstat(path, **more)
+
+    monkeypatch.setattr(os, "lstat", refuse)
+    (source / "file").write_bytes(b"new")
+    fs.source.descriptors.release(node)
+    events_delayed()
+    eventually(lambda: read(fs, node) == b"new")
+    assert node.path() == b"file"
 
 
 def test_a_file_that_was_away_while_its_directory_was_listed_comes_back(events_delayed, fs, source):
