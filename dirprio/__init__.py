@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 from dirprio.errors import DirprioError
 
 if TYPE_CHECKING:
-    from dirprio.control.client import Client
-    from dirprio.control.launch import mount
+    from dirprio.client.api import Client
+    from dirprio.client.launch import mount
 
 __version__ = "0.1.0"
 __all__ = ["Client", "DirprioError", "mount"]
 
 # Loaded on first use, so that importing any one module of the package stays cheap.
-_HOMES = {"Client": "dirprio.control.client", "mount": "dirprio.control.launch"}
+_HOMES = {"Client": "dirprio.client.api", "mount": "dirprio.client.launch"}
 
 if not TYPE_CHECKING:
 

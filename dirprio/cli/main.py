@@ -14,14 +14,14 @@ from dirprio.errors import DirprioError
 
 # Each module has `register(subparsers)`. The order is that of `--help`.
 COMMAND_MODULES = {
-    "mount_commands": ("mount", "unmount"),
-    "rule_commands": ("add", "remove", "list"),
-    "status_commands": ("status", "top", "metrics"),
-    "cache_commands": ("warm", "evict", "resident", "resize", "flush"),
-    "trace_commands": ("record", "analyze", "simulate", "advise"),
-    "recover": ("recover",),
-    "doctor": ("doctor",),
-    "demo": ("demo",),
+    "mount.commands": ("mount", "unmount"),
+    "cache.rule_commands": ("add", "remove", "list"),
+    "cache.status_commands": ("status", "top", "metrics"),
+    "cache.commands": ("warm", "evict", "resident", "resize", "flush"),
+    "trace.commands": ("record", "analyze", "simulate", "advise"),
+    "mount.recover": ("recover",),
+    "mount.doctor": ("doctor",),
+    "mount.demo": ("demo",),
     "completion": ("completion",),
 }
 

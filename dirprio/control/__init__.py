@@ -1,1 +1,1 @@
-"""Starting a mount, and talking to one that runs."""
+"""What both ends of the control socket share."""

@@ -9,7 +9,7 @@ import subprocess
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
 from dirprio.options import MountOptions
-from dirprio.storage import syscalls
+from dirprio.source import syscalls
 from dirprio.text import shell_quote
 
 SUBTYPE = "dirprio"

@@ -10,8 +10,8 @@ from typing import Any
 import psutil
 
 from dirprio.errors import DirprioError
-from dirprio.fs.nodes import Node
-from dirprio.storage.source import Cost
+from dirprio.fs.inodes.nodes import Node
+from dirprio.source.source import Cost
 
 _MAX_PROCESSES = 512
 _MAX_BUFFERED_EVENTS = 100_000

@@ -11,25 +11,25 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from dirprio.fs.activity import Activity
-from dirprio.fs.beneath import Beneath
-from dirprio.fs.follower import Follower
-from dirprio.fs.inodes import InodeTable
+from dirprio.fs.coherence.opener import os_error
+from dirprio.fs.event_applier import Follower
+from dirprio.fs.inodes.nodes import WRITTEN, Directory, Node
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.lower_layers import Beneath
 from dirprio.fs.namespace import Namespace
-from dirprio.fs.nodes import WRITTEN, Directory, Node
-from dirprio.fs.opener import os_error
 from dirprio.fs.priorities import Priorities
 from dirprio.fs.reading import Pieces, Reader
 from dirprio.fs.tree import Tree
 from dirprio.fs.writing import Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.options import MountOptions
-from dirprio.storage import syscalls
-from dirprio.storage.source import Cost, Source
+from dirprio.source import syscalls
+from dirprio.source.source import Cost, Source
 
 if TYPE_CHECKING:
     from dirprio.storage.cache_disk import CacheDisk
-    from dirprio.storage.tier import DiskTier
-    from dirprio.storage.write_back import WriteBack
+    from dirprio.storage.tier.disk_tier import DiskTier
+    from dirprio.storage.writeback.write_back import WriteBack
 
 
 @dataclass
@@ -213,7 +213,7 @@ class Filesystem:
 
 
 def _open_tier(disk: "CacheDisk", table: InodeTable, options: MountOptions) -> "DiskTier":
-    from dirprio.storage.tier import DiskTier  # a mount without a tier does not load SQLite
+    from dirprio.storage.tier.disk_tier import DiskTier  # a mount without a tier does not load SQLite
 
     return DiskTier(
         disk.folder,

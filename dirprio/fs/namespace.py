@@ -8,16 +8,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from dirprio.fs.coherence import Coherence
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.leftovers import HIDDEN_NAME
-from dirprio.fs.nodes import FOREVER, OPENED, RETIRED, UNLINKED, WATCHED, WRITTEN, Directory, Node
-from dirprio.fs.opener import GONE, os_error
+from dirprio.fs.coherence.opener import GONE, os_error
+from dirprio.fs.coherence.revalidation import Coherence
+from dirprio.fs.coherence.silly_renames import HIDDEN_NAME
+from dirprio.fs.inodes.nodes import FOREVER, OPENED, RETIRED, UNLINKED, WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.tree import Tree
 from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
-from dirprio.storage import syscalls
-from dirprio.storage.descriptors import WRITE, Descriptor
-from dirprio.storage.source import Source
+from dirprio.source import syscalls
+from dirprio.source.descriptors import WRITE, Descriptor
+from dirprio.source.source import Source
 
 Result = TypeVar("Result")
 _HIDDEN_FILE_SECONDS = 1.0

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from dirprio.cache.rules import Rule
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import Directory
+from dirprio.fs.inodes.nodes import Directory
+from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.tree import Tree, as_directory
 
 

@@ -4,11 +4,11 @@ import threading
 import time
 
 from dirprio.cache.blocks import block_length, block_span, runs
-from dirprio.fs import attributes
-from dirprio.fs.beneath import Beneath
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import Node
-from dirprio.storage.source import Cost
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.lower_layers import Beneath
+from dirprio.source.source import Cost
 
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
 

@@ -11,16 +11,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dirprio.fs import attributes
-from dirprio.fs.coherence import Coherence
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.leftovers import Leftovers
-from dirprio.fs.listing import Entry, Listing
-from dirprio.fs.nodes import FOREVER, RACY, RETIRED, UNLINKED, WATCHED, Directory, Node
-from dirprio.fs.opener import os_error
-from dirprio.storage import syscalls
-from dirprio.storage.descriptors import Descriptor
-from dirprio.storage.source import Source
+from dirprio.fs.coherence.opener import os_error
+from dirprio.fs.coherence.revalidation import Coherence
+from dirprio.fs.coherence.silly_renames import Leftovers
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.listing import Entry, Listing
+from dirprio.fs.inodes.nodes import FOREVER, RACY, RETIRED, UNLINKED, WATCHED, Directory, Node
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.source import syscalls
+from dirprio.source.descriptors import Descriptor
+from dirprio.source.source import Source
 
 _MAX_ABSENT_NAMES = 8192  # in one directory
 

@@ -6,14 +6,14 @@ import stat
 from collections.abc import Callable
 
 from dirprio.cache.blocks import block_length, pieces
-from dirprio.fs import attributes
-from dirprio.fs.beneath import Beneath
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import OPENED, RETIRED, UNLINKED, WRITTEN, Directory, Node
-from dirprio.fs.opener import os_error
-from dirprio.storage import syscalls
-from dirprio.storage.descriptors import WRITE, Descriptor
-from dirprio.storage.source import Source
+from dirprio.fs.coherence.opener import os_error
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import OPENED, RETIRED, UNLINKED, WRITTEN, Directory, Node
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.lower_layers import Beneath
+from dirprio.source import syscalls
+from dirprio.source.descriptors import WRITE, Descriptor
+from dirprio.source.source import Source
 
 _FALLOC_FL_KEEP_SIZE = 1
 

@@ -5,11 +5,11 @@ import functools
 import os
 import stat
 
-from dirprio.fs.coherence import Coherence
-from dirprio.fs.inodes import InodeTable
-from dirprio.fs.nodes import Node, Xattrs
-from dirprio.fs.opener import os_error
-from dirprio.storage.source import Source
+from dirprio.fs.coherence.opener import os_error
+from dirprio.fs.coherence.revalidation import Coherence
+from dirprio.fs.inodes.nodes import Node, Xattrs
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.source.source import Source
 
 ACCESS_ACL, DEFAULT_ACL = ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
 

@@ -1,1 +1,1 @@
-"""Where bytes are kept: the source tree, the disk tier, read-ahead and write-back."""
+"""What a mount keeps on a local disk, and the writes that it delays."""

@@ -6,11 +6,11 @@ import os
 
 from dirprio.errors import DirprioError
 from dirprio.options import MountOptions
-from dirprio.storage import pending
 from dirprio.storage.cache_folder import JOURNAL, CacheFolder
-from dirprio.storage.journal import Journal
-from dirprio.storage.journal_records import Origin
-from dirprio.storage.recovery import recover
+from dirprio.storage.writeback import pending
+from dirprio.storage.writeback.journal import Journal
+from dirprio.storage.writeback.journal_records import Origin
+from dirprio.storage.writeback.recovery import recover
 from dirprio.text import printable
 
 log = logging.getLogger(__name__)

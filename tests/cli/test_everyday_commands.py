@@ -11,7 +11,7 @@ from rich.console import Console
 from cli_checks import ODD_NAME, ODD_NAME_SHOWN, Terminal, refusal
 from dirprio import Client
 from dirprio.cli import progress
-from dirprio.cli.top import frame
+from dirprio.cli.cache.top import frame
 from harness import KIB, dirprio
 
 

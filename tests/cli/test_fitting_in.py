@@ -18,7 +18,7 @@ import syscalls
 from children import Child, enter_mount_namespace, needs_root
 from cli_checks import has_ended, kill_daemon, refusal
 from dirprio import Client, mounts
-from dirprio.cli import doctor
+from dirprio.cli.mount import doctor
 from harness import DIRPRIO, dirprio, eventually, is_mounted
 
 UNITS = Path(__file__).parents[2] / "examples/systemd"

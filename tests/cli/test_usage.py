@@ -12,8 +12,8 @@ import command_reference
 from cli_checks import Terminal, refusal
 from dirprio import __version__
 from dirprio.cli.main import COMMAND_MODULES, build_parser, main
-from dirprio.cli.mount_commands import mount_values
-from dirprio.control.settings import SETTINGS
+from dirprio.cli.mount.commands import mount_values
+from dirprio.client.settings import SETTINGS
 from dirprio.options import MountOptions
 from harness import DIRPRIO, dirprio
 
@@ -152,7 +152,7 @@ def test_quick_commands_load_nothing_heavy(command, tmp_path):
         [sys.executable, "-X", "importtime", *DIRPRIO[1:], command, tmp_path], capture_output=True
     )
     loaded = set(re.findall(r"\| +([\w.]+)$", done.stderr.decode(), re.MULTILINE))
-    assert "dirprio.control.client" in loaded
+    assert "dirprio.client.api" in loaded
     heavy = {"rich", "psutil", "prometheus_client", "pathspec", "watchdog", "shtab", "logging", "dirprio.fs"}
     assert not loaded & heavy
 

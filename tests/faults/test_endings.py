@@ -128,7 +128,7 @@ def test_the_dead_mount_of_another_program_is_left_alone(flaky, source):
 SLOW_UNMOUNT = """
 import sys, time
 from dirprio.cli.main import main
-from dirprio.control import server
+from dirprio.daemon import server
 from dirprio.drivers import mounting
 
 detach, server.CLOSE_TIMEOUT_SECONDS = mounting.detach, 0.5

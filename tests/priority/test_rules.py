@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from dirprio import DirprioError
-from dirprio.storage.saved_rules import SavedRules
+from dirprio.priority.saved_rules import SavedRules
 from harness import KIB, MIB, dirprio, eventually
 from trees import UNCACHED, fill, pools, read_bytes_for, rules
 

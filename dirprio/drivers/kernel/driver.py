@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dirprio.drivers import mounting
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Channel
-from dirprio.drivers.kernel.notices import Notices
+from dirprio.drivers.kernel.invalidations import Notices
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.updates import Updates
 from dirprio.drivers.protocol import Feature

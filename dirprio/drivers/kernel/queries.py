@@ -6,12 +6,12 @@ import time
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
-from dirprio.drivers.kernel.notices import Notices
+from dirprio.drivers.kernel.invalidations import Notices
 from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
-from dirprio.fs.attributes import unpack
 from dirprio.fs.filesystem import Filesystem
-from dirprio.fs.listing import DOT_DOT_COOKIE
-from dirprio.fs.nodes import FOREVER, Directory, Node
+from dirprio.fs.inodes.attributes import unpack
+from dirprio.fs.inodes.listing import DOT_DOT_COOKIE
+from dirprio.fs.inodes.nodes import FOREVER, Directory, Node
 from dirprio.fs.tree import as_directory
 
 _YEAR_SECONDS = 365 * 86400

@@ -8,7 +8,7 @@ from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.namespace import Caller
-from dirprio.storage.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
+from dirprio.source.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
 
 _ANY_CHANGE = (
     fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID | fuse.FATTR_SIZE | fuse.FATTR_ATIME | fuse.FATTR_MTIME

@@ -7,10 +7,10 @@ import errno
 import os
 import struct
 
-from dirprio.fs import attributes
+from dirprio.fs.coherence.opener import os_error
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.namespace import Caller
-from dirprio.fs.nodes import Directory, Node
-from dirprio.fs.opener import os_error
 from dirprio.fs.xattrs import ACCESS_ACL, ExtendedAttributes
 
 _ENTRY = struct.Struct("<HHI")  # tag, permissions, id; they follow a 4-byte version

@@ -13,15 +13,15 @@ from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.paths import HIDDEN_NAME, Paths
 from dirprio.drivers.libfuse.views import Views, state_of
 from dirprio.drivers.protocol import Op
-from dirprio.fs import attributes
+from dirprio.fs.coherence.opener import GONE, os_error
 from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import UNLINKED, Node
 from dirprio.fs.namespace import Caller
-from dirprio.fs.nodes import UNLINKED, Node
-from dirprio.fs.opener import GONE, os_error
 from dirprio.fs.tree import as_directory
 from dirprio.fs.xattrs import ACCESS_ACL, ACLS
 from dirprio.options import MountOptions
-from dirprio.storage.syscalls import UTIME_NOW
+from dirprio.source.syscalls import UTIME_NOW
 
 Pointer = Any  # a ctypes pointer; fusepy has no type information
 

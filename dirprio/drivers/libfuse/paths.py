@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from dirprio.drivers.libfuse import acl
 from dirprio.drivers.libfuse.current import Current
 from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.namespace import Caller
-from dirprio.fs.nodes import Directory, Node
 from dirprio.fs.tree import as_directory
 
 HIDDEN_NAME = re.compile(rb"\.fuse_hidden[0-9a-f]{16}")

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.protocol import Header, Op, Reply, Request
-from dirprio.fs.attributes import MODE
+from dirprio.fs.inodes.attributes import MODE
 
 _KEEP_SECONDS = 1.0  # at most: the kernel never forgets a file that it did not know of
 _MOST_LOST = 4096

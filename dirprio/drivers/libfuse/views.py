@@ -9,7 +9,7 @@ import threading
 from collections import OrderedDict
 from dataclasses import dataclass
 
-from dirprio.fs.nodes import Node
+from dirprio.fs.inodes.nodes import Node
 
 _MAX_VIEWS = 20_000  # one that is forgotten costs a re-read from the pools
 

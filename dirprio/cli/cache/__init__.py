@@ -1,0 +1,1 @@
+"""Commands that steer and show a running cache."""

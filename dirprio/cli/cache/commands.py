@@ -1,0 +1,120 @@
+"""`warm`, `evict`, `resident`, `resize` and `flush`."""
+
+import argparse
+
+from dirprio.cli import parsing
+from dirprio.cli.cache.each_path import in_batches
+from dirprio.cli.output import counted, percentage, print_json, print_table, say
+from dirprio.cli.progress import drain_progress, warm_progress
+from dirprio.client.api import Client
+from dirprio.client.settings import cache_size
+from dirprio.control.results import Residency, Warmed
+from dirprio.errors import DirprioError
+from dirprio.sizes import format_size
+
+
+def register(subparsers: parsing.Subparsers) -> None:
+    details = "Reads in parallel, and stops at what fits."
+    summary = "load files and trees into the cache"
+    _add_paths(
+        parsing.add_command(subparsers, "warm", run_warm, summary, details, "dirprio warm include lib")
+    )
+
+    details = "They leave the kernel's cache too. Rules stay."
+    summary = "drop files and trees from the cache"
+    _add_paths(parsing.add_command(subparsers, "evict", run_evict, summary, details, "dirprio evict build"))
+
+    parser = parsing.add_command(
+        subparsers,
+        "resident",
+        run_resident,
+        "show how much of each path is cached",
+        "Counts what dirprio holds in memory, and names the rule that applies.",
+        "dirprio resident include src/*.c",
+    )
+    _add_paths(parser)
+    parsing.add_json_flag(parser)
+
+    details = "Shrinking drops the normal pool first. The size lasts until unmount."
+    summary = "change the cache's size while it runs"
+    parser = parsing.add_command(subparsers, "resize", run_resize, summary, details, "dirprio resize 2G")
+    parser.add_argument(
+        "size", type=parsing.checked(cache_size), metavar="SIZE", help="the new memory budget"
+    )
+    parsing.add_optional_path(parser)
+
+    details = "Only a mount with --write-back has anything to wait for."
+    summary = "wait until every write has reached the source"
+    parsing.add_optional_path(
+        parsing.add_command(subparsers, "flush", run_flush, summary, details, "dirprio flush")
+    )
+
+
+def _add_paths(parser: argparse.ArgumentParser) -> None:
+    action = parser.add_argument("paths", nargs="+", metavar="PATH", help="a file or directory in a mount")
+    parsing.completes(action, parsing.FILE)
+
+
+def run_warm(args: argparse.Namespace) -> int:
+    batches, status = in_batches(args.paths)
+    for client, paths in batches:
+        with warm_progress() as on_progress:
+            warmed = client.warm(*paths, on_progress=on_progress)
+        report_warming(warmed)
+    return status
+
+
+def report_warming(warmed: Warmed) -> None:
+    loaded = f"Warmed {format_size(warmed['bytes'])} in {counted(warmed['files'], 'file')}"
+    if warmed["complete"]:
+        say(f"{loaded}.")
+    else:
+        whole = f"{format_size(warmed['total_bytes'])} in {counted(warmed['total_files'], 'file')}"
+        say(f"{loaded}, of {whole}: stopped at what fits.")
+    if warmed["errors"]:
+        raise DirprioError(f"{counted(warmed['errors'], 'file')} could not be read: check their permissions")
+
+
+def run_evict(args: argparse.Namespace) -> int:
+    batches, status = in_batches(args.paths)
+    for client, paths in batches:
+        evicted = client.evict(*paths)
+        say(f"Evicted {format_size(evicted['bytes'])} of {counted(evicted['files'], 'file')}.")
+    return status
+
+
+def run_resident(args: argparse.Namespace) -> int:
+    batches, status = in_batches(args.paths)
+    found = [residency for client, paths in batches for residency in client.resident(*paths)]
+    if args.json:
+        print_json(found)
+    elif found:
+        header = ("RESIDENT", "SIZE", "CACHED", "FILES", "PATH", "RULE")
+        print_table(header, [_residency_row(residency) for residency in found], ">>>><<")
+    return status
+
+
+def _residency_row(residency: Residency) -> tuple[str, ...]:
+    return (
+        format_size(residency["resident_bytes"]),
+        format_size(residency["size_bytes"]),
+        percentage(residency["resident_bytes"], residency["size_bytes"]),
+        f"{residency['files']:,}",
+        residency["path"],
+        residency["rule"] or "-",
+    )
+
+
+def run_resize(args: argparse.Namespace) -> int:
+    client = Client(args.path)
+    say(f"The cache of {client.mountpoint} is now {format_size(client.resize(args.size))}.")
+    return 0
+
+
+def run_flush(args: argparse.Namespace) -> int:
+    with drain_progress() as on_progress:
+        written_bytes = Client(args.path).flush(on_progress=on_progress)
+    say(
+        f"Wrote {format_size(written_bytes)} to the source." if written_bytes else "The source is up to date."
+    )
+    return 0

@@ -1,0 +1,122 @@
+"""`status`, `top` and `metrics`."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+
+from dirprio.cli import parsing
+from dirprio.cli.cache import figures
+from dirprio.cli.cache.rule_commands import print_rules
+from dirprio.cli.output import counted, duration, is_terminal, print_json, print_table, say
+from dirprio.client.api import Client
+from dirprio.client.settings import seconds
+from dirprio.control.results import Status
+from dirprio.sizes import format_size
+
+
+def register(subparsers: parsing.Subparsers) -> None:
+    parser = parsing.add_command(
+        subparsers,
+        "status",
+        run_status,
+        "show a mount's pools, rules and source traffic",
+        "Counters run from the mount's start. It answers even while the source hangs.\n"
+        + figures.KERNEL_CACHE_NOTE,
+        "dirprio status",
+        "dirprio status ~/project --json",
+    )
+    parsing.add_optional_path(parser)
+    parsing.add_json_flag(parser)
+
+    parser = parsing.add_command(
+        subparsers,
+        "top",
+        run_top,
+        "watch a mount live",
+        "Shows pools, rules, source traffic and the processes that cause misses.\n"
+        "Press q to leave. Into a pipe it prints one frame.",
+        "dirprio top ~/project",
+    )
+    parsing.add_optional_path(parser)
+    parser.add_argument(
+        "--interval",
+        type=parsing.checked(_interval),
+        default=1.0,
+        metavar="SECONDS",
+        help="time between frames, from 0.1 to 3600 (default: 1)",
+    )
+
+    parser = parsing.add_command(
+        subparsers,
+        "metrics",
+        run_metrics,
+        "print a mount's counters as Prometheus text",
+        "The output suits the node exporter's textfile collector.",
+        "dirprio metrics ~/project > dirprio.tmp && mv dirprio.tmp dirprio.prom",
+    )
+    parsing.add_optional_path(parser)
+
+
+def _interval(text: str) -> float:
+    if not 0.1 <= seconds(text) <= 3600:
+        raise ValueError(f"{text!r} is not from 0.1 to 3600 seconds")
+    return seconds(text)
+
+
+def run_status(args: argparse.Namespace) -> int:
+    status = Client(args.path).status()
+    if args.json:
+        print_json(status)
+        return 0
+    for label, line in (*_identity(status), *figures.summary(status), ("Changes", _watching(status))):
+        say(f"{label:<12}{line}")
+    for warning in figures.recovery_warnings(status):
+        say(f"{'Recovery':<12}{warning}")
+    say()
+    print_table(figures.POOL_HEADER, figures.pool_rows(status), "<>>>>>>")
+    say()
+    print_rules(status["rules"])
+    if unlisted := status["rule_count"] - len(status["rules"]):
+        say(f"... and {counted(unlisted, 'smaller rule')}: `dirprio list` shows all.")
+    if status["kernel_cache"]:
+        say()
+        say(figures.KERNEL_CACHE_NOTE)
+    return 0
+
+
+def _identity(status: Status) -> Iterator[tuple[str, str]]:
+    in_place = status["source_path"] == status["mountpoint"]
+    modes = {
+        "in place": in_place,
+        "read-only": status["read_only"],
+        "kernel cache off": not status["kernel_cache"],
+    }
+    named = ", ".join(mode for mode, on in modes.items() if on)
+    yield "Mount", f"{status['mountpoint']} ({named})" if named else status["mountpoint"]
+    if not in_place:
+        yield "Source", status["source_path"]
+    daemon = f"pid {status['pid']}, {status['driver']} driver, up {duration(status['uptime_seconds'])}"
+    yield "Daemon", f"{daemon}, {format_size(status['rss_bytes'])} of memory"
+
+
+def _watching(status: Status) -> str:
+    watch = status["watch"]
+    ways = []
+    if watch["directories"] or not watch["revalidate_seconds"]:
+        ways.append(f"watching {counted(watch['directories'], 'directory', 'directories')} of the source")
+    if watch["revalidate_seconds"] is not None:
+        ways.append(f"checking every {watch['revalidate_seconds']:g} s")
+    return ", ".join(ways) + (f" ({watch['fallback']})" if watch["fallback"] else "")
+
+
+def run_top(args: argparse.Namespace) -> int:
+    from dirprio.cli.cache import top
+
+    show = top.watch if is_terminal(sys.stdout) else top.print_once
+    show(Client(args.path), args.interval)
+    return 0
+
+
+def run_metrics(args: argparse.Namespace) -> int:
+    sys.stdout.buffer.write(Client(args.path).metrics().encode())  # UTF-8, whatever the locale
+    return 0

@@ -1,0 +1,1 @@
+"""Commands that start, end, check and repair a mount."""

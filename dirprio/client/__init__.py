@@ -1,0 +1,1 @@
+"""Starting, finding, asking and ending a mount from outside."""

@@ -1,0 +1,1 @@
+"""One mount's process: its assembly, the control socket's server, and the commands."""

@@ -1,0 +1,202 @@
+"""What the daemon does for each control command."""
+
+import dataclasses
+import logging
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import psutil
+
+from dirprio import __version__
+from dirprio.daemon.rule_commands import RuleCommands, explained, shown_path
+from dirprio.daemon.server import Handler, Progress
+from dirprio.errors import DirprioError
+from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.inodes.nodes import Directory
+from dirprio.options import MountOptions
+from dirprio.priority import residency
+from dirprio.priority.memory import Governor, return_free_memory
+from dirprio.priority.page_locks import PageLocks
+from dirprio.priority.saved_rules import relative_path
+
+log = logging.getLogger(__name__)
+
+_RULES_IN_STATUS = 100
+_PROCESSES_IN_STATUS = 20
+_EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY = 2000, 1 << 19
+_MAX_SIZE_BYTES = 1 << 60
+
+Arguments = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Commands:
+    fs: Filesystem
+    options: MountOptions
+    rules: RuleCommands
+    governor: Governor
+    page_locks: PageLocks | None
+    driver_name: str
+    await_notices: Callable[[], None]
+    end_mount: Callable[[Callable[[], object]], None]  # runs its argument between detaching and exiting
+    started_at: float = dataclasses.field(default_factory=time.monotonic)
+
+    def handlers(self) -> dict[str, Handler]:
+        return {
+            "status": self.status,
+            "list": self.rules.list,
+            "add": self.add,
+            "remove": self.rules.remove,
+            "warm": self.warm,
+            "evict": self.evict,
+            "resident": self.resident,
+            "resize": self.resize,
+            "flush": self.flush,
+            "unmount": self.unmount,
+            "trace_start": self.trace_start,
+            "trace_read": lambda *_: self.fs.activity.collect(_EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY),
+            "trace_stop": self.trace_stop,
+        }
+
+    def status(self, *_: object) -> dict[str, Any]:
+        """It must not touch the source, which may be hanging."""
+        fs, options, cache = self.fs, self.options, self.fs.table.cache
+        with fs.table.lock:
+            pools = cache.pool_totals()
+            rules = sorted(fs.table.rules, key=lambda rule: (-cache.account(rule).bytes, rule.path))
+        fallback = fs.coherence.fallback
+        by_time = fs.coherence.timed or fallback is not None
+        read_ahead, tier = fs.beneath.read_ahead, fs.beneath.tier
+        write_out = fs.write_back.status() if fs.write_back else None
+        return {
+            "pid": os.getpid(),
+            "version": __version__,
+            "driver": self.driver_name,
+            "source_path": options.source,
+            "mountpoint": options.mountpoint,
+            "uptime_seconds": time.monotonic() - self.started_at,
+            "size_bytes": self.governor.size_bytes,
+            "effective_size_bytes": cache.size_bytes,
+            "block_size_bytes": options.block_size_bytes,
+            "dirty_bytes": write_out["dirty_bytes"] if write_out else 0,
+            "rss_bytes": psutil.Process().memory_info().rss,
+            "inodes": len(fs.table.by_id),
+            "policy": options.policy,
+            "kernel_cache": options.kernel_cache,
+            "read_only": options.read_only,
+            "write_back": options.write_back,
+            "pools": pools,
+            "source": fs.source.counters(),
+            "rules": [self.rules.describe(rule) for rule in rules[:_RULES_IN_STATUS]],
+            "rule_count": len(rules),
+            "watch": {
+                "directories": len(fs.coherence.watcher),
+                "fallback": fallback,
+                "revalidate_seconds": fs.coherence.revalidate_seconds if by_time else None,
+            },
+            "processes": fs.activity.processes(_PROCESSES_IN_STATUS),
+            "locked": self.page_locks.status() if self.page_locks else None,
+            "read_ahead": read_ahead.status() if read_ahead else None,
+            "disk": tier.status() | {"recovery_warnings": fs.disk.warnings} if tier and fs.disk else None,
+            "write_out": write_out,
+        }
+
+    def add(self, arguments: Arguments, progress: Progress) -> dict[str, Any]:
+        return self.rules.add(arguments, progress) | {"size_bytes": self.governor.size_bytes}
+
+    def warm(self, arguments: Arguments, progress: Progress) -> dict[str, Any]:
+        paths = self._paths(arguments)
+        warming = residency.Warming(self.fs, self.options.block_size_bytes)
+        return dataclasses.asdict(warming.run(paths, lambda so_far: progress(dataclasses.asdict(so_far))))
+
+    def restore_rules(self) -> None:
+        """After a mount: find the saved rules' directories, and warm those that ask for it, highest first."""
+        self.rules.bind_all()
+        for rule in sorted(self.fs.table.rules, key=lambda rule: -rule.level):
+            if rule.warm and not rule.bypass:
+                try:
+                    residency.Warming(self.fs, self.options.block_size_bytes).run([rule.path], lambda _: None)
+                except OSError as error:
+                    log.warning("cannot warm %s: %s", self._shown(rule.path), error.strerror)
+
+    def evict(self, arguments: Arguments, _: Progress) -> dict[str, Any]:
+        amounts = []
+        for path in self._paths(arguments):
+            with self.fs.tree.at(path) as node:
+                amounts.append(residency.evict(self.fs, node))
+                if isinstance(node, Directory) and self.fs.beneath.tier is not None:
+                    self.fs.beneath.tier.forget_below(path)  # most of its files have no node
+        self.await_notices()
+        return_free_memory()
+        return {"files": sum(each.files for each in amounts), "bytes": sum(each.bytes for each in amounts)}
+
+    def resident(self, arguments: Arguments, _: Progress) -> list[dict[str, Any]]:
+        rows = []
+        for path in self._paths(arguments):
+            whole = residency.size_of(self.fs, path)
+            with self.fs.tree.at(path) as node:
+                rule = node.account.rule
+                rows.append(
+                    {
+                        "path": self._shown(path),
+                        "kind": "directory" if isinstance(node, Directory) else "file",
+                        "files": whole.files,
+                        "size_bytes": whole.bytes,
+                        "resident_bytes": residency.resident(self.fs, node).bytes,
+                        "rule": None if rule is None else self._shown(rule.path),
+                    }
+                )
+        return rows
+
+    def resize(self, arguments: Arguments, _: Progress) -> dict[str, Any]:
+        size_bytes, least = arguments.get("size_bytes"), self.options.block_size_bytes
+        if type(size_bytes) is not int or not least <= size_bytes <= _MAX_SIZE_BYTES:
+            raise DirprioError(f"the size must be a number of bytes, and at least one block ({least})")
+        self.governor.resize(size_bytes)
+        return {"size_bytes": size_bytes}
+
+    def flush(self, _: Arguments, progress: Progress) -> dict[str, Any]:
+        written_bytes = self._drain(progress)
+        if self.fs.beneath.tier is not None:
+            self.fs.beneath.tier.flush()
+        return {"written_bytes": written_bytes}
+
+    def unmount(self, _: Arguments, progress: Progress) -> dict[str, Any]:
+        self._drain(progress)  # while a failure can still leave the mount running
+        self.end_mount(lambda: self._drain(progress))
+        return {"pid": os.getpid()}
+
+    def trace_start(self, *_: object) -> dict[str, Any]:
+        self.fs.activity.start_recording()
+        return {
+            "kernel_cache": self.options.kernel_cache,
+            "block_size_bytes": self.options.block_size_bytes,
+            "source_path": self.options.source,
+            "mountpoint": self.options.mountpoint,
+        }
+
+    def trace_stop(self, *_: object) -> dict[str, Any]:
+        self.fs.activity.recording = False
+        return {}
+
+    def _drain(self, progress: Progress) -> int:
+        if self.fs.write_back is None:
+            return 0
+        return self.fs.write_back.flush(lambda dirty_bytes: progress({"dirty_bytes": dirty_bytes}))
+
+    def _shown(self, path: bytes) -> str:
+        return shown_path(self.options.mountpoint, path)
+
+    def _paths(self, arguments: Arguments) -> list[bytes]:
+        """The `paths` argument. All are checked before any is acted on."""
+        given = arguments.get("paths")
+        if not isinstance(given, list):
+            raise DirprioError("paths must be a list")
+        with explained("paths"):
+            paths = [relative_path(each) for each in given]
+        for path in paths:
+            with explained(self._shown(path)), self.fs.tree.at(path):
+                pass
+        return paths

@@ -1,0 +1,69 @@
+"""Being the daemon's process: its log, and telling whoever started it that the mount is usable."""
+
+import contextlib
+import logging
+import os
+import socket
+import time
+import zlib
+from collections.abc import Callable
+
+from dirprio.client.placement import make_room
+from dirprio.options import MountOptions
+from dirprio.text import printable
+
+CLAIM_TIMEOUT_SECONDS = 10.0
+
+
+class _OneLineFormatter(logging.Formatter):
+    """A file name in a message can neither forge a log line nor steer a terminal."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+
+def serve(options: MountOptions, on_ready: Callable[[], None], log_level: int = logging.INFO) -> int:
+    """Mount, and serve in this process until the mount ends. The log goes to standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLineFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logging.getLogger().addHandler(handler)
+    logging.getLogger("dirprio").setLevel(logging.DEBUG if os.environ.get("DIRPRIO_DEBUG") else log_level)
+    os.chdir("/")  # hold no other filesystem busy
+
+    from dirprio.daemon.assembly import run
+
+    with _claim(options.mountpoint) as claim:
+        make_room(options.mountpoint)
+
+        def ready() -> None:
+            claim.close()
+            on_ready()
+
+        return run(options, ready)
+
+
+def notify_systemd(state: str) -> None:
+    """The protocol of sd_notify(3): one datagram to the socket that the service manager names."""
+    address = os.environ.get("NOTIFY_SOCKET", "")
+    if not address.startswith(("/", "@")):
+        return
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+    except OSError as error:
+        logging.getLogger(__name__).warning("cannot notify the service manager: %s", error.strerror)
+
+
+def _claim(mountpoint: str) -> socket.socket:
+    """Hold a name for the mountpoint, so that of two mounts begun at once the second sees the first.
+
+    Anyone could sit on the name, so the wait for it is bounded.
+    """
+    claim = socket.socket(socket.AF_UNIX)
+    deadline = time.monotonic() + CLAIM_TIMEOUT_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError):
+            claim.bind(f"\0dirprio/starting/{zlib.crc32(os.fsencode(mountpoint)):08x}")
+            break
+        time.sleep(0.02)
+    return claim

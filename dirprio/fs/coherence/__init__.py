@@ -1,0 +1,1 @@
+"""Staying true to the source."""

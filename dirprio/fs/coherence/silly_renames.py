@@ -1,0 +1,55 @@
+"""The hidden names under which a network source keeps files that were deleted through the mount.
+
+NFS and libfuse rename a deleted file while it is open, and remove it a moment after the last close. Our own
+descriptors draw that moment out. Such a name is not listed, or `rm -r` and `cp -r` would trip over it.
+"""
+
+import os
+import re
+import time
+from collections import deque
+
+from dirprio.fs.coherence.opener import GONE
+from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.source.descriptors import Descriptor
+
+HIDDEN_NAME = re.compile(rb"\.nfs[0-9a-f]{24}|\.fuse_hidden[0-9a-f]{16}")
+_CLOSING_SECONDS = 10.0  # no longer, since the source may give the inode number to another file
+
+_Identity = tuple[int, int]  # device and inode number, as the source tells them
+
+
+class Leftovers:
+    def __init__(self, table: InodeTable) -> None:
+        self._lock = table.lock
+        self._open: dict[Node, _Identity] = {}
+        self._closing: deque[tuple[float, _Identity]] = deque()
+        table.on_drop.append(self._note_closing)
+
+    def expect(self, node: Node, status: os.stat_result) -> None:
+        """Note a file that has just lost a name, with its status from before. Needs the lock."""
+        if node.volume.remote:
+            self._open[node] = status.st_dev, status.st_ino
+
+    def conceals(self, directory: Directory, above: Descriptor, name: bytes) -> bool:
+        """Whether to keep a name that the source has listed out of our listing."""
+        if not directory.volume.remote or not HIDDEN_NAME.fullmatch(name) or name in directory.children:
+            return False
+        try:
+            status = os.lstat(name, dir_fd=above.fd)
+        except OSError as error:
+            return error.errno in GONE
+        identity = status.st_dev, status.st_ino
+        with self._lock:
+            self._forget_closed()
+            return identity in self._open.values() or any(each == identity for _, each in self._closing)
+
+    def _note_closing(self, node: Node) -> None:
+        if (identity := self._open.pop(node, None)) is not None:
+            self._forget_closed()
+            self._closing.append((time.monotonic() + _CLOSING_SECONDS, identity))
+
+    def _forget_closed(self) -> None:
+        while self._closing and self._closing[0][0] < time.monotonic():
+            self._closing.popleft()

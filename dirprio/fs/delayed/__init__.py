@@ -1,0 +1,1 @@
+"""The filesystem's side of --write-back."""

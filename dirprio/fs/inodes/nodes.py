@@ -1,0 +1,125 @@
+"""What is remembered about one file. `inodes` states which lock guards what."""
+
+import stat
+from collections.abc import Iterator
+
+from dirprio.cache.pools import Account, CachedFile
+from dirprio.fs.inodes.attributes import LINKS, MODE, SIZE
+from dirprio.fs.inodes.listing import DOT_COOKIE, DOT_DOT_COOKIE, Entry, Listing
+from dirprio.source.source import Volume
+
+ROOT_ID = 1
+FOREVER = float("inf")
+
+# Node.flags
+WRITTEN = 1  # changed through this mount at some time
+UNLINKED = 2  # its last name was removed through this mount
+RACY = 4  # seen so soon after a change that another could follow with the same timestamps
+WATCHED = 8  # has an inotify watch of its own
+RETIRED = 16  # its inode number now means another file, or may
+OPENED = 32  # we have opened it for writing, and the watcher has not yet heard us close it
+
+Xattrs = tuple[tuple[bytes, bytes | None], ...]  # every name, with the value if it is an ACL
+
+
+class Node(CachedFile):
+    """One inode of the source. There can be millions, so every slot counts."""
+
+    __slots__ = (
+        "attrs", "expires", "flags", "generation", "holds", "id", "inode", "links", "modified_in", "name",
+        "parent", "target", "version", "volume", "xattrs",
+    )  # fmt: skip
+
+    def __init__(self, account: Account, volume: Volume, inode: int, generation: int, attrs: bytes) -> None:
+        self.account = account
+        self.blocks = None
+        self.volume = volume
+        self.id = self.inode = inode  # `inode` is unique across volumes; the kernel knows the node by `id`
+        self.generation = generation
+        self.attrs = attrs
+        self.expires = 0.0  # on the monotonic clock; after it, nothing cached is used without a check
+        self.holds = 0  # the kernel's look-up count, plus users in this process
+        self.version = 0  # grows with every change of contents or names; odd during a write
+        self.flags = 0
+        self.modified_in = 0  # the watcher's `next_batch` after our last change to its contents or times
+        self.parent: Directory | None = None
+        self.name = b""
+        self.links: list[tuple[Directory, bytes]] | None = None  # further known names
+        self.target: bytes | None = None  # of a symlink
+        self.xattrs: Xattrs | None = None
+
+    @property
+    def size_bytes(self) -> int:
+        return SIZE.unpack_from(self.attrs)[0]  # type: ignore[no-any-return]
+
+    @property
+    def mode(self) -> int:
+        return MODE.unpack_from(self.attrs)[0]  # type: ignore[no-any-return]
+
+    @property
+    def link_count(self) -> int:
+        return LINKS.unpack_from(self.attrs)[0]  # type: ignore[no-any-return]
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    def names(self) -> "list[tuple[Directory, bytes]]":
+        parent = self.parent
+        return [] if parent is None else [(parent, self.name), *(self.links or ())]
+
+    def path(self) -> bytes | None:
+        """A path from the source's root, if there is one."""
+        parts = []
+        node = self
+        while (parent := node.parent) is not None:
+            parts.append(node.name)
+            node = parent
+        return b"/".join(reversed(parts)) if node.id == ROOT_ID else None
+
+
+class Directory(Node):
+    __slots__ = ("children", "index")
+
+    def __init__(self, account: Account, volume: Volume, inode: int, generation: int, attrs: bytes) -> None:
+        super().__init__(account, volume, inode, generation, attrs)
+        self.children: dict[bytes, Node] = {}  # those that have nodes
+        self.index: Index | None = None
+
+    def dot_entries(self) -> list[Entry]:
+        kind, above = stat.S_IFDIR >> 12, self.parent or self
+        return [(DOT_COOKIE, b".", self.inode, kind), (DOT_DOT_COOKIE, b"..", above.inode, kind)]
+
+    def is_within(self, ancestor: "Directory") -> bool:
+        directory: Directory | None = self
+        while directory is not None and directory is not ancestor:
+            directory = directory.parent
+        return directory is not None
+
+    def known_tree(self) -> Iterator[Node]:
+        """This directory and every node below it, parents first."""
+        pending: list[Node] = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            if isinstance(node, Directory):
+                pending.extend(node.children.values())
+
+
+class Index:
+    """What a directory knows beyond its children. It is cached and given up as one piece."""
+
+    __slots__ = ("absent", "directory", "listing")
+
+    def __init__(self, directory: Directory) -> None:
+        self.directory = directory
+        self.listing: Listing | None = None
+        self.absent: dict[bytes, float] = {}  # names known not to exist, and until when
+
+    @property
+    def cost_bytes(self) -> int:
+        return 400 + 200 * len(self.absent) + (self.listing.cost_bytes if self.listing else 0)
+
+
+def join(directory_path: bytes, name: bytes) -> bytes:
+    return directory_path + b"/" + name if directory_path else name

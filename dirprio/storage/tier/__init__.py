@@ -1,0 +1,1 @@
+"""The disk tier: a persistent block cache beneath the memory pools."""

@@ -1,0 +1,1 @@
+"""Delayed writes, their journal, and recovery from it."""

@@ -1,0 +1,284 @@
+"""One file's delayed writes, and the order in which they reach the journal and the source.
+
+Locks are taken in this order: `out_lock` (one write-out at a time; held across source I/O), `log_lock`
+(keeps this file's records in the order of its data), then the ledger's (memory only). An fsync that the
+journal can serve takes only the last two, so it never waits for the source.
+"""
+
+import errno
+import logging
+import threading
+import time
+from contextlib import suppress
+from typing import Protocol
+
+from dirprio.source.stamp import Stamp
+from dirprio.storage.writeback import journal_records as records
+from dirprio.storage.writeback.extents import Extents
+from dirprio.storage.writeback.journal import Journal
+
+log = logging.getLogger(__name__)
+
+WRITE_BYTES = 1 << 20
+STREAM_BYTES = 4 << 20
+EXTENT_COST_BYTES = 100  # a bytes object, an integer and two list slots
+
+
+class Target(Protocol):
+    """The write-through file beneath. It stays in reach, whatever happens to its names, until `release`."""
+
+    identity: bytes  # the same after a reboot; empty if the source has no such thing
+
+    def path(self) -> bytes | None:
+        """From memory. None once it has no name."""
+
+    def is_abandoned(self, deleted: bool) -> bool:
+        """Whether nobody can read it again. `deleted` says that it lost its last name while dirty."""
+
+    def stamp(self) -> Stamp: ...
+
+    def write(self, offset: int, data: bytes) -> None: ...
+
+    def set_mtime(self, mtime_ns: int) -> None: ...
+
+    def sync(self) -> None: ...
+
+    def sync_ancestors(self) -> None: ...
+
+    def release(self) -> None: ...
+
+
+class Ledger:
+    """What all dirty files share. `lock` guards it and their layers."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.room = threading.Condition(self.lock)
+        self.cost_bytes = self.written_bytes = self.errors = 0
+        self.last_error: str | None = None
+
+
+class DirtyFile:
+    def __init__(self, target: Target, ledger: Ledger, journal: Journal | None) -> None:
+        self.target = target
+        self.out_lock = threading.Lock()
+        self.users = 0
+        self.deleted = False
+        self.end = self.mtime_ns = 0
+        self.dirty_since: float | None = None  # of what no write-out has taken yet
+        self.fresh_since: float | None = None
+        self.error: OSError | None = None  # of the last write-out
+        self.failed_at = 0.0
+        self.synced: Stamp | None = None  # the source's stamp when it was last known to be durable
+        self.entry: int | None = None  # its number in the journal
+        self._ledger = ledger
+        self._journal = journal
+        self._log_lock = threading.Lock()
+        self._entry_path: bytes | None = None
+        self._logging = False  # the entry holds all of _writing and _logged, and may take more
+        self._cost_bytes = 0
+        self._streak_start = self._streak_end = 0  # of the latest writes, as far as they adjoin
+        # Three layers, the oldest first.
+        self._writing: Extents[bytes] = Extents()
+        self._logged: Extents[bytes] = Extents()
+        self._fresh: Extents[bytes] = Extents()
+
+    @property
+    def size_bytes(self) -> int:
+        return self._writing.size_bytes + self._logged.size_bytes + self._fresh.size_bytes
+
+    @property
+    def is_streaming(self) -> bool:
+        """Whether much has been written in order with no fsync. Waiting would merge nothing more."""
+        return min(self._streak_end - self._streak_start, self._fresh.size_bytes) >= STREAM_BYTES
+
+    @property
+    def is_abandoned(self) -> bool:
+        return self.target.is_abandoned(self.deleted)
+
+    def put(self, offset: int, data: bytes, mtime_ns: int, now: float) -> None:
+        """Needs the ledger's lock."""
+        self._fresh.put(offset, data)
+        if offset != self._streak_end:
+            self._streak_start = offset
+        self._streak_end = offset + len(data)
+        self.end, self.mtime_ns = max(self.end, offset + len(data)), mtime_ns
+        if self.fresh_since is None:
+            self.fresh_since = now
+        if self.dirty_since is None:
+            self.dirty_since = now
+        self._account()
+
+    def within(self, start: int, end: int) -> list[tuple[int, bytes]]:
+        """The dirty parts of a range, the oldest first. Needs the ledger's lock."""
+        return [part for layer in self._layers() if layer for part in layer.within(start, end)]
+
+    def log(self) -> bool:
+        """Make everything durable through the open entry. False if the journal cannot do that."""
+        with self._log_lock:
+            if self.error or self._entry_path != self.target.path() or not self._log_fresh():
+                return False
+        assert self._journal is not None
+        try:
+            self._journal.commit()
+        except OSError:
+            return False
+        return True
+
+    def start_entry(self) -> bool:
+        """Give the file an entry that holds all its dirty data. Needs `out_lock`."""
+        path = self.target.path()
+        if self._journal is None or self.entry is not None or path is None:
+            return False
+        stamp = self.target.stamp()
+        if stamp != self.synced:  # records mean something only on top of a durable file
+            self.target.sync()
+            self.synced = stamp = self.target.stamp()
+        with self._log_lock:
+            try:
+                self.entry = self._journal.start(path, self.target.identity, stamp)
+            except OSError:
+                return False
+            self._entry_path, self._logging = path, True
+            with self._ledger.lock:
+                self._writing.update(self._logged)
+                self._logged = Extents()
+                self._account()
+            if self._writing:  # left by a write-out that failed
+                self._add_data(self._writing, self.mtime_ns)
+            return self._log_fresh()
+
+    def write_out(self, sync: bool = False, keep_entry: bool = False) -> None:
+        """Write what is dirty to the source. After a failure it is all still here. Needs `out_lock`."""
+        journal, entry = self._journal, self.entry
+        verifiable = False
+        try:
+            mtime_ns, verifiable = self._take_for_writing(keep_entry)
+            if journal and entry is not None:
+                with suppress(OSError):
+                    journal.commit()
+            if self._writing:
+                self._write(mtime_ns, verifiable)
+            if sync or entry is not None or self.error:  # it may have been the sync that failed
+                self.target.sync()
+                self.synced = self.target.stamp()
+        except Exception as error:
+            self.error, self.failed_at = _as_os_error(error), time.monotonic()
+            with self._log_lock:
+                self._logging |= verifiable and not keep_entry  # the entry stays after all
+            raise OSError(*self.error.args) from error
+        self.error = None
+        self._retire()
+
+    def announce_unlink(self) -> bool:
+        """Make durable that the file may vanish by our hand. Needs `out_lock`."""
+        if self._journal is None or self.entry is None:
+            return True
+        return self._journal.note(records.record(records.UNLINK, self.entry), durable=True)
+
+    def drop_entry(self) -> None:
+        """Needs `out_lock`."""
+        with self._log_lock:
+            entry, self.entry, self._logging = self.entry, None, False
+        if self._journal and entry is not None:
+            self._journal.drop(entry)
+
+    def discard_from(self, offset: int) -> None:
+        """Forget data that a truncation or a deletion has made moot. Needs `out_lock`."""
+        with self._log_lock, self._ledger.lock:
+            self._logging = False
+            for layer in self._layers():
+                layer.remove(offset, self.end)
+            self.end = min(self.end, offset)
+            self._account()
+
+    def _layers(self) -> tuple[Extents[bytes], ...]:
+        return self._writing, self._logged, self._fresh
+
+    def _account(self) -> None:
+        extents = len(self._writing) + len(self._logged) + len(self._fresh)
+        cost_bytes = self.size_bytes + EXTENT_COST_BYTES * extents
+        if cost_bytes < self._cost_bytes:
+            self._ledger.room.notify_all()
+        self._ledger.cost_bytes += cost_bytes - self._cost_bytes
+        self._cost_bytes = cost_bytes
+
+    def _age_fresh(self) -> tuple[Extents[bytes], int]:
+        """Move the fresh layer into the logged one. Returns it, and the mtime that goes with it."""
+        with self._ledger.lock:
+            fresh, self._fresh, self.fresh_since = self._fresh, Extents(), None
+            self._logged.update(fresh)
+            self._account()
+            return fresh, self.mtime_ns
+
+    def _log_fresh(self) -> bool:
+        if self._logging:
+            self._add_data(*self._age_fresh())
+        return self._logging
+
+    def _add_data(self, extents: Extents[bytes], mtime_ns: int) -> None:
+        if extents and self._logging and self._journal and self.entry is not None:
+            try:
+                self._journal.add_data(self.entry, mtime_ns, extents)
+            except OSError:
+                self._logging = False
+
+    def _take_for_writing(self, keep_entry: bool) -> tuple[int, bool]:
+        """Gather the layers into the oldest. An entry gets all of it first, so that it can go on."""
+        size_bytes = 0 if self.entry is None else self.target.stamp().size_bytes
+        with self._log_lock:
+            fresh, mtime_ns = self._age_fresh()
+            self._add_data(fresh, mtime_ns)
+            with self._ledger.lock:
+                if self._writing:
+                    self._writing.update(self._logged)
+                else:
+                    self._writing = self._logged
+                self._logged, self.dirty_since = Extents(), self.fresh_since
+                self._account()
+            if self._journal and self.entry is not None:
+                most_bytes = max(size_bytes, self._writing.end)
+                begin = records.begin_record(self.entry, time.time_ns(), size_bytes, most_bytes)
+                self._logging &= self._journal.note(begin)
+            verifiable = self._logging
+            self._logging &= keep_entry
+        return mtime_ns, verifiable
+
+    def _write(self, mtime_ns: int, verifiable: bool) -> None:
+        journal, entry = self._journal, self.entry
+        self.synced = None
+        try:
+            for offset, parts in self._writing.stretches(WRITE_BYTES):
+                if journal and entry is not None:
+                    journal.note_progress(entry, offset if verifiable else 0)
+                self.target.write(offset, b"".join(parts))
+            if journal and entry is not None:
+                journal.note_progress(entry, self._writing.end if verifiable else 0)
+            self.target.set_mtime(mtime_ns)
+        finally:
+            if journal and entry is not None:
+                with suppress(OSError):
+                    journal.note(records.stamp_record(records.PAUSE, entry, self.target.stamp()))
+
+    def _retire(self) -> None:
+        """Let go of what has been written. Its records end durably before a later fsync can pass them by."""
+        with self._log_lock:
+            continues = bool(self._logged)  # an fsync came meanwhile
+            self._logging &= continues
+        if not continues:
+            self.drop_entry()
+        elif self._journal and self.entry is not None and self.synced:
+            self._journal.note(records.stamp_record(records.RETIRE, self.entry, self.synced), durable=True)
+        with self._ledger.lock:
+            self._ledger.written_bytes += self._writing.size_bytes
+            self._writing = Extents()
+            self.end = max(self._logged.end, self._fresh.end)
+            self._account()
+
+
+def _as_os_error(error: Exception) -> OSError:
+    """A fault of our own must not end the write-out thread, or lose the data."""
+    if isinstance(error, OSError) and error.errno:
+        return OSError(error.errno, error.strerror)
+    log.error("a write-out failed unexpectedly", exc_info=error)
+    return OSError(errno.EIO, "internal error")
