@@ -117,7 +117,7 @@ class Mount:
         self.process.kill()
         try:
             self.process.wait(10)
-        except subprocess.TimeoutExpired:  # killed while a notice waited for a request
+        except subprocess.TimeoutExpired:  # killed while an invalidation waited for a request
             subprocess.run(["umount", "--force", "--lazy", "--no-canonicalize", self.path], check=False)
         if is_mounted(self.path):
             detach(self.path)

@@ -18,7 +18,7 @@ class NoDaemonError(DirprioError):
 
 
 class StuckDaemonError(NoDaemonError):
-    """The daemon was killed while a notice waited for a request. Neither ends until the mount is aborted."""
+    """The daemon was killed while an invalidation waited for a request. Only an abort ends either."""
 
     def __init__(self, message: str, pid: int) -> None:
         super().__init__(message)

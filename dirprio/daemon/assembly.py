@@ -90,7 +90,7 @@ def _serve(
     rules.save()
     governor = memory.Governor(fs.table, size_bytes)
     driver = _mount(fs, options)
-    parts.callback(driver.end_notices)
+    parts.callback(driver.end_invalidations)
     entry = dirprio_mount_at(options.mountpoint)
     ending = threading.Lock()  # the kernel hangs up early in an unmount, which can then take long
 
@@ -103,7 +103,9 @@ def _serve(
             finally:
                 _wake_main_thread()
 
-    commands = Commands(fs, options, rules, governor, locks, driver.name, driver.await_notices, end_mount)
+    commands = Commands(
+        fs, options, rules, governor, locks, driver.name, driver.await_invalidations, end_mount
+    )
     server = ControlServer(options.mountpoint, commands.handlers())
     try:
         server.start()

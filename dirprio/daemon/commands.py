@@ -39,7 +39,7 @@ class Commands:
     governor: Governor
     page_locks: PageLocks | None
     driver_name: str
-    await_notices: Callable[[], None]
+    await_invalidations: Callable[[], None]
     end_mount: Callable[[Callable[[], object]], None]  # runs its argument between detaching and exiting
     started_at: float = dataclasses.field(default_factory=time.monotonic)
 
@@ -68,7 +68,7 @@ class Commands:
             rules = sorted(fs.table.rules, key=lambda rule: (-cache.account(rule).bytes, rule.path))
         fallback = fs.coherence.fallback
         by_time = fs.coherence.timed or fallback is not None
-        read_ahead, tier = fs.beneath.read_ahead, fs.beneath.tier
+        read_ahead, tier = fs.lower.read_ahead, fs.lower.tier
         write_out = fs.write_back.status() if fs.write_back else None
         return {
             "pid": os.getpid(),
@@ -126,9 +126,9 @@ class Commands:
         for path in self._paths(arguments):
             with self.fs.tree.at(path) as node:
                 amounts.append(residency.evict(self.fs, node))
-                if isinstance(node, Directory) and self.fs.beneath.tier is not None:
-                    self.fs.beneath.tier.forget_below(path)  # most of its files have no node
-        self.await_notices()
+                if isinstance(node, Directory) and self.fs.lower.tier is not None:
+                    self.fs.lower.tier.forget_below(path)  # most of its files have no node
+        self.await_invalidations()
         return_free_memory()
         return {"files": sum(each.files for each in amounts), "bytes": sum(each.bytes for each in amounts)}
 
@@ -159,8 +159,8 @@ class Commands:
 
     def flush(self, _: Arguments, progress: Progress) -> dict[str, Any]:
         written_bytes = self._drain(progress)
-        if self.fs.beneath.tier is not None:
-            self.fs.beneath.tier.flush()
+        if self.fs.lower.tier is not None:
+            self.fs.lower.tier.flush()
         return {"written_bytes": written_bytes}
 
     def unmount(self, _: Arguments, progress: Progress) -> dict[str, Any]:

@@ -14,11 +14,11 @@ class Driver(Protocol):
     def mount(self, on_end: Callable[[], None]) -> None:
         """Return once requests are being served. `on_end` is called when the kernel ends the mount."""
 
-    def await_notices(self) -> None:
+    def await_invalidations(self) -> None:
         """Return once the kernel has been told of every change so far."""
 
-    def end_notices(self) -> None:
-        """Before the process ends. A notice that waits for a request would keep it in the kernel for good."""
+    def end_invalidations(self) -> None:
+        """Before exiting: an invalidation that waits for a request would keep the process in the kernel."""
 
 
 def errno_of(error: Exception, operation: str) -> int:

@@ -80,7 +80,7 @@ NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY = 2, 3
 IN_HEADER = Struct("=IIQQIII4x")  # length, opcode, unique, node id, uid, gid, pid
 LENGTH, OPCODE, UNIQUE, NODE_ID, UID, GID, PID = range(7)
 BODY = IN_HEADER.size
-OUT_HEADER = Struct("=IiQ")  # length, negative errno or the kind of a notice, unique
+OUT_HEADER = Struct("=IiQ")  # length, negative errno or the kind of a notification, unique
 
 INIT_IN = Struct("=IIIII")  # major, minor, read-ahead, flags, more flags
 # major, minor, read-ahead, flags, background, congestion, write size, time step, pages, more flags

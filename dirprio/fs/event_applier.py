@@ -24,7 +24,7 @@ from dirprio.source.descriptors import WRITE
 from dirprio.source.source import Source
 
 
-class Follower:
+class EventApplier:
     def __init__(self, source: Source, table: InodeTable, coherence: Coherence, tree: Tree) -> None:
         self._source = source
         self._table = table
@@ -75,7 +75,7 @@ class Follower:
             return True
         if not events & MODIFIED or self._may_have_modified(node):
             return False
-        with self._table.turn(node):  # a write of ours is heard before it is recorded
+        with self._table.node_lock(node):  # a write of ours is heard before it is recorded
             return not self._may_have_modified(node)
 
     def _may_have_modified(self, node: Node) -> bool:
@@ -105,7 +105,7 @@ class Follower:
             node = None
             with self._table.lock:
                 if isinstance(error, PermissionError):
-                    self._doubt(directory, name, suspect)
+                    self._mark_for_revalidation(directory, name, suspect)
                 else:
                     self._coherence.unname(directory, name)
                 self._table.drop_index(directory)
@@ -121,7 +121,7 @@ class Follower:
                 self._table.release(node)
             self._table.balance()
 
-    def _doubt(self, directory: Directory, name: bytes, suspect: bool) -> None:
+    def _mark_for_revalidation(self, directory: Directory, name: bytes, suspect: bool) -> None:
         """Leave the check to the next use. A file that is open outlasts a chmod of its directory."""
         self._coherence.listener.name_changed(directory, name)
         if (node := directory.children.get(name)) is not None:
@@ -132,7 +132,7 @@ class Follower:
     def _is_as_recorded(self, directory: Directory, name: bytes) -> bool:
         """The short way for the echo of our own change."""
         above = self._coherence.opener.directory(directory)
-        with self._table.turn(directory):
+        with self._table.node_lock(directory):
             directory.version += 2  # a look-up that is under way may have seen what was before the event
             node = directory.children.get(name)
             index = directory.index
@@ -193,4 +193,4 @@ class Follower:
 
 def _may_be_cached(node: Node) -> bool:
     """For a node that the caller holds once."""
-    return node.is_file and bool(node.blocks or node.holds > 1)
+    return node.is_file and bool(node.blocks or node.refcount > 1)

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Protocol
 
 from dirprio.fs.activity import Activity
 from dirprio.fs.coherence.opener import os_error
-from dirprio.fs.event_applier import Follower
+from dirprio.fs.event_applier import EventApplier
 from dirprio.fs.inodes.nodes import WRITTEN, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.lower_layers import Beneath
+from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
 from dirprio.fs.priorities import Priorities
 from dirprio.fs.reading import Pieces, Reader
@@ -59,19 +59,19 @@ class Filesystem:
         self.source = source = Source(options.source)
         self.table = table = InodeTable(size_bytes, options.policy)
         tier = None if disk is None else _open_tier(disk, table, options)
-        self.beneath = beneath = Beneath(source, table, options, tier)
-        self.coherence = coherence = beneath.coherence
+        self.lower = lower = LowerLayers(source, table, options, tier)
+        self.coherence = coherence = lower.coherence
         self.tree = Tree(source, table, coherence)
         self.xattrs = ExtendedAttributes(source, table, coherence)
         self.namespace = Namespace(source, table, coherence, self.tree, self.xattrs)
-        self.reader = Reader(table, beneath, options.block_size_bytes)
+        self.reader = Reader(table, lower, options.block_size_bytes)
         self._contents: Contents = self.reader
-        self.writer = Writer(source, table, beneath, options.block_size_bytes)
+        self.writer = Writer(source, table, lower, options.block_size_bytes)
         self.priorities = Priorities(table, self.tree)
         if tier is not None:
             self.priorities.on_change.append(tier.note_rules_changed)
         self.activity = Activity()
-        Follower(source, table, coherence, self.tree).start()
+        EventApplier(source, table, coherence, self.tree).start()
 
     def attributes(self, node: Node) -> bytes:
         """A node's packed attributes as last seen."""
@@ -135,7 +135,7 @@ class Filesystem:
             self.activity.record("truncate", node, pid, changes.size_bytes)
         if changes.owner is None and changes.mode is None and changes.times is None:
             return
-        with self.table.turn(node):
+        with self.table.node_lock(node):
             descriptor = self.coherence.opener.any(node)
             self.coherence.verify(node, descriptor)
             with self.table.lock:
@@ -190,7 +190,7 @@ class Filesystem:
         return os.fstatvfs(descriptor.fd)
 
     def close(self) -> None:
-        self.beneath.close()
+        self.lower.close()
         self.source.descriptors.close()
 
     def _write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
@@ -203,7 +203,7 @@ class Filesystem:
         self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
     ) -> AbstractContextManager[None]:
         """Around an operation that moves some nodes, and takes another's name in `directory` away."""
-        return self.beneath.moving(*moved, unnamed)
+        return self.lower.moving(*moved, unnamed)
 
     def _existing(self, directory: Directory, name: bytes) -> Node:
         node = self.tree.lookup(directory, name)

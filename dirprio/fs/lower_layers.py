@@ -39,7 +39,7 @@ def _stamp(packed: bytes) -> Stamp:
     return Stamp(attrs.size_bytes, attrs.mtime_ns, attrs.ctime_ns)
 
 
-class Beneath:
+class LowerLayers:
     def __init__(
         self, source: Source, table: InodeTable, options: MountOptions, tier: "DiskTier | None"
     ) -> None:
@@ -87,7 +87,7 @@ class Beneath:
         return data
 
     def note_change(self, node: Node, old_attrs: bytes, offset: int = 0, length: int = 0) -> None:
-        """Our own change, to this range and perhaps the size, gave a node its attributes. Needs its turn."""
+        """Our own change, to this range and perhaps the size, set its attributes. Needs the node lock."""
         if self.tier is not None and not isinstance(node, Directory):
             changed = block_span(offset, length, self._block_size_bytes)
             self.tier.revise(
@@ -153,17 +153,17 @@ class _TierCoherence(Coherence):
         source: Source,
         table: InodeTable,
         revalidate_seconds: float | None,
-        beneath: Beneath,
+        lower: LowerLayers,
         tier: "DiskTier",
     ) -> None:
         super().__init__(source, table, revalidate_seconds)
-        self._beneath = beneath
+        self._lower = lower
         self._tier = tier
 
     def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         old_attrs = node.attrs
         super().adopt(node, descriptor, times_set)
-        self._beneath.note_change(node, old_attrs)
+        self._lower.note_change(node, old_attrs)
 
     def invalidate(self, node: Node) -> None:
         identity = _tier_identity(node, node.path())  # the node may not outlive its blocks

@@ -65,7 +65,7 @@ class Namespace:
 
     def link(self, node: Node, directory: Directory, name: bytes) -> Node:
         table = self._table
-        with table.turns(directory, node):
+        with table.node_locks(directory, node):
             above, descriptor = self._opener.directory(directory), self._opener.any(node)
             self._coherence.verify(node, descriptor)
             self._act([(directory, above)], lambda: syscalls.link(descriptor.path, above.fd, name))
@@ -82,9 +82,9 @@ class Namespace:
     def remove(self, directory: Directory, name: bytes, node: Node) -> None:
         """Unlink or rmdir. `node`, held by the caller, is what the name leads to."""
         table = self._table
-        with table.turns(directory, node):
+        with table.node_locks(directory, node):
             above = self._opener.directory(directory)
-            pinned, status = self._pin(node, in_use=node.holds > 1)
+            pinned, status = self._pin(node, in_use=node.refcount > 1)
             try:
                 if isinstance(node, Directory):
                     self._act([(directory, above)], lambda: self._rmdir(above, name, node))
@@ -93,9 +93,9 @@ class Namespace:
                 with table.lock:
                     removed = table.detach(directory, name)
                     if isinstance(node, Directory):
-                        self._bury(directory, name, removed)
+                        self._retire_removed_directory(directory, name, removed)
                     self._note_absent(directory, name)
-                    self._tree.leftovers.expect(node, status)
+                    self._tree.silly_renames.expect(node, status)
             finally:
                 self._unpin(node, pinned)
 
@@ -109,14 +109,14 @@ class Namespace:
     ) -> None:
         """`node` and `target`, held by the caller, are what the two names lead to."""
         table = self._table
-        with table.turns(old[0], new[0], node, target):
+        with table.node_locks(old[0], new[0], node, target):
             old_above, new_above = self._opener.directory(old[0]), self._opener.directory(new[0])
             parents = list({old[0]: old_above, new[0]: new_above}.items())
             pins: dict[Node, Descriptor] = {}
             try:
                 pins[node], _ = self._pin(node, in_use=False)
                 if target is not None:
-                    pins[target], target_status = self._pin(target, in_use=target.holds > 1)
+                    pins[target], target_status = self._pin(target, in_use=target.refcount > 1)
                 self._act(parents, lambda: syscalls.rename(old_above.fd, old[1], new_above.fd, new[1], flags))
                 if target is node:
                     return  # two links to one file: nothing happens
@@ -127,11 +127,11 @@ class Namespace:
                     if flags & syscalls.RENAME_EXCHANGE:
                         self._coherence.listener.name_moved(new, old)
                     elif isinstance(node, Directory):
-                        self._bury(*new, replaced, spared=node)
+                        self._retire_removed_directory(*new, replaced, spared=node)
                     self._coherence.listener.name_moved(old, new)
                     self._attach(*new, node)
                     if target is not None and not flags & syscalls.RENAME_EXCHANGE:
-                        self._tree.leftovers.expect(target, target_status)
+                        self._tree.silly_renames.expect(target, target_status)
                     if target is not None and flags & syscalls.RENAME_EXCHANGE:
                         self._attach(*old, target)
                     elif vacated:
@@ -154,13 +154,13 @@ class Namespace:
         """Record a name that we gave, in a table that may lag behind the source. Needs the lock."""
         if isinstance(node, Directory):
             if node.parent is not None:
-                self._coherence.lose(node)
+                self._coherence.unlink_all_names(node)
             if directory.is_within(node):  # so it seems, until we hear that `directory` has moved out
                 self._table.drop_index(directory)
                 return
         self._table.attach(directory, name, node)
 
-    def _bury(
+    def _retire_removed_directory(
         self, directory: Directory, name: bytes, removed: Node | None, spared: Node | None = None
     ) -> None:
         """Retire each directory that the kernel may think we have just removed. Needs the lock.
@@ -173,7 +173,7 @@ class Namespace:
                 for child in list(node.children):  # or they would keep it alive
                     self._coherence.unname(node, child)
                 if node.parent is not None:
-                    self._coherence.lose(node)
+                    self._coherence.unlink_all_names(node)
 
     def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
         """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
@@ -190,7 +190,7 @@ class Namespace:
         make: Callable[[int], Descriptor | None],
     ) -> Node:
         table, coherence = self._table, self._coherence
-        with table.turn(directory):
+        with table.node_lock(directory):
             above = self._opener.directory(directory)
             try:
                 opened = self._act([(directory, above)], lambda: self._as_caller(caller, make, above.fd))
@@ -239,7 +239,7 @@ class Namespace:
             syscalls.act_as(*self._identity)
 
     def _act(self, parents: list[tuple[Directory, Descriptor]], action: Callable[[], Result]) -> Result:
-        """Change some directories in the source. Needs their turns."""
+        """Change some directories in the source. Needs their node locks."""
         try:
             result = action()
         finally:  # afterwards, so that a look-up which may have seen the old state looks again

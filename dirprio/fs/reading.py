@@ -7,7 +7,7 @@ from dirprio.cache.blocks import block_length, block_span, runs
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.lower_layers import Beneath
+from dirprio.fs.lower_layers import LowerLayers
 from dirprio.source.source import Cost
 
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
@@ -24,10 +24,10 @@ class _Flight:
 
 
 class Reader:
-    def __init__(self, table: InodeTable, beneath: Beneath, block_size_bytes: int) -> None:
+    def __init__(self, table: InodeTable, lower: LowerLayers, block_size_bytes: int) -> None:
         self._table = table
-        self._beneath = beneath
-        self._coherence = beneath.coherence
+        self._lower = lower
+        self._coherence = lower.coherence
         self._block_size_bytes = block_size_bytes
         self._flights: dict[tuple[Node, int], _Flight] = {}  # guarded by the table's lock
 
@@ -60,18 +60,18 @@ class Reader:
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces:
         """The bytes of a range, short only at the end of the file."""
         self.revalidate(node)
-        if node.account.bypass and self._beneath.read_ahead is not None:
+        if node.account.bypass and self._lower.read_ahead is not None:
             pieces = self._read_past_pools(node, offset, length, cost)
         else:
             pieces = self._read_blocks(node, offset, length, cost)
         if pieces is not None:
             return pieces
         # The file changed under the read. With our own writers shut out, try once more.
-        with self._table.turn(node):
+        with self._table.node_lock(node):
             self._coherence.verify(node, self._coherence.opener.reader(node))
             pieces = self._read_blocks(node, offset, length, cost, share=False)
             if pieces is None:  # someone else is writing it right now, so nothing can be kept
-                data = self._beneath.read(node, offset, length, None, cost)
+                data = self._lower.read(node, offset, length, None, cost)
                 self._coherence.verify(node, self._coherence.opener.reader(node))
                 return [data]
             return pieces
@@ -86,7 +86,7 @@ class Reader:
         if not misses:
             return []
         cost.misses += misses
-        data = self._beneath.read(node, offset, length, size_bytes, cost)
+        data = self._lower.read(node, offset, length, size_bytes, cost)
         whole = len(data) == length and self._coherence.still_holds(node, attrs)
         return [data] if whole and node.version == version and not version % 2 else None
 
@@ -135,7 +135,7 @@ class Reader:
         blocks: dict[int, bytes] = {}
         source_bytes = cost.source_bytes
         for run in runs(missing):
-            blocks.update(zip(run, self._beneath.blocks(node, attrs, run, cost), strict=True))
+            blocks.update(zip(run, self._lower.blocks(node, attrs, run, cost), strict=True))
         if any(
             len(data) != block_length(index, size_bytes, self._block_size_bytes)
             for index, data in blocks.items()

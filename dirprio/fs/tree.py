@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 from dirprio.fs.coherence.opener import os_error
 from dirprio.fs.coherence.revalidation import Coherence
-from dirprio.fs.coherence.silly_renames import Leftovers
+from dirprio.fs.coherence.silly_renames import SillyRenames
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.listing import Entry, Listing
 from dirprio.fs.inodes.nodes import FOREVER, RACY, RETIRED, UNLINKED, WATCHED, Directory, Node
@@ -31,7 +31,7 @@ class Tree:
         self._table = table
         self._coherence = coherence
         self._opener = coherence.opener
-        self.leftovers = Leftovers(table)
+        self.silly_renames = SillyRenames(table)
         root = self.new_node(os.fstat(source.root.fd), source.root.fd)
         assert isinstance(root, Directory)
         self.root = root
@@ -128,14 +128,16 @@ class Tree:
     def entries(self, directory: Directory, cookie: int = 0, count: int = 1 << 60) -> list[Entry]:
         if (entries := self.cached_entries(directory, cookie, count)) is not None:
             return entries
-        with self._table.turn(directory):
+        with self._table.node_lock(directory):
             descriptor = self._opener.directory(directory)
             mask = directory.volume.inode_mask
             self._source.metadata_reads += 1
             expires = self._coherence.names_expiry(directory)
             with os.scandir(descriptor.path) as found:
                 shown = (
-                    each for each in found if not self.leftovers.conceals(directory, descriptor, each.name)
+                    each
+                    for each in found
+                    if not self.silly_renames.conceals(directory, descriptor, each.name)
                 )
                 listing = Listing(
                     ((each.name, each.inode() ^ mask, _type_of(each)) for each in shown), expires
@@ -187,7 +189,7 @@ class Tree:
         above = self._opener.directory(directory)
         version = directory.version
         status, candidate = self._examine(directory, above, name)
-        with table.turn(directory):  # taken late, so that look-ups in one directory overlap
+        with table.node_lock(directory):  # taken late, so that look-ups in one directory overlap
             if version != directory.version:
                 status, candidate = self._examine(directory, above, name)
             with table.lock:
@@ -243,7 +245,9 @@ class Tree:
             if directory.is_within(node):  # a bind mount, or moves that we have not heard of yet
                 table.release(node)
                 raise os_error(errno.ELOOP)
-            self._coherence.lose(node)  # with the old listing: it may have moved back since it was seen here
+            self._coherence.unlink_all_names(
+                node
+            )  # with the old listing: it may have moved back since it was seen here
         if node.parent is None:
             node.flags &= ~UNLINKED
         table.attach(directory, name, node)

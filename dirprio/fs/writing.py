@@ -10,7 +10,7 @@ from dirprio.fs.coherence.opener import os_error
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import OPENED, RETIRED, UNLINKED, WRITTEN, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.lower_layers import Beneath
+from dirprio.fs.lower_layers import LowerLayers
 from dirprio.source import syscalls
 from dirprio.source.descriptors import WRITE, Descriptor
 from dirprio.source.source import Source
@@ -19,12 +19,12 @@ _FALLOC_FL_KEEP_SIZE = 1
 
 
 class Writer:
-    def __init__(self, source: Source, table: InodeTable, beneath: Beneath, block_size_bytes: int) -> None:
+    def __init__(self, source: Source, table: InodeTable, lower: LowerLayers, block_size_bytes: int) -> None:
         self._source = source
         self._table = table
-        self._beneath = beneath
-        self._coherence = beneath.coherence
-        self._opener = beneath.coherence.opener
+        self._lower = lower
+        self._coherence = lower.coherence
+        self._opener = lower.coherence.opener
         self._block_size_bytes = block_size_bytes
 
     def write(
@@ -90,7 +90,7 @@ class Writer:
             if number := self._source.descriptors.close_errors.pop(node, 0):
                 raise os_error(number)
         except OSError:
-            with self._table.turn(node), self._table.lock:
+            with self._table.node_lock(node), self._table.lock:
                 self._coherence.invalidate(node)  # what the source took earlier may not be there after all
             raise
 
@@ -103,7 +103,7 @@ class Writer:
 
     def check(self, node: Node) -> Descriptor:
         """Open a file for writing and see that it is still the source's."""
-        with self._table.turn(node):
+        with self._table.node_lock(node):
             descriptor = self._opener.writer(node)
             self._check(node, descriptor)
             with self._table.lock:
@@ -115,7 +115,7 @@ class Writer:
         if (node.flags & RETIRED or not status.st_nlink) and not node.flags & UNLINKED:
             # Someone else replaced it, and the caller may have opened it since: the bytes would vanish.
             with self._table.lock:
-                self._coherence.lose(node)
+                self._coherence.unlink_all_names(node)
             raise os_error(errno.ESTALE)
         return status
 
@@ -132,7 +132,7 @@ class Writer:
         `changed` is the offset and length of what may differ afterwards, besides the file's end.
         """
         table, coherence = self._table, self._coherence
-        with table.turn(node):
+        with table.node_lock(node):
             descriptor = through or self._opener.writer(node)
             before = coherence.verify(node, descriptor) if through else self._check(node, descriptor)
             old_attrs = node.attrs
@@ -152,10 +152,10 @@ class Writer:
                     if after is None:
                         node.expires = 0.0
                         table.drop_blocks(node)
-                        self._beneath.forget(node)
+                        self._lower.forget(node)
                     else:
                         node.attrs = attributes.pack(after, node.inode)
-                        self._beneath.note_change(node, old_attrs, *changed)
+                        self._lower.note_change(node, old_attrs, *changed)
                         if not record(before.st_size) or after.st_mode != before.st_mode:
                             coherence.invalidate(node)
                     table.balance()

@@ -41,7 +41,7 @@ class ExtendedAttributes:
         self, node: Node, name: bytes, value: bytes | None, flags: int = 0, clear_set_gid: bool = False
     ) -> None:
         """Set an attribute, or with None remove it."""
-        with self._table.turn(node):
+        with self._table.node_lock(node):
             descriptor = self._coherence.opener.any(node)
             self._coherence.verify(node, descriptor)
             try:
@@ -59,7 +59,7 @@ class ExtendedAttributes:
         known = node.xattrs
         if known is not None:
             return known
-        with self._table.turn(node):
+        with self._table.node_lock(node):
             descriptor = self._coherence.opener.any(node)
             self._source.metadata_reads += 1
             try:

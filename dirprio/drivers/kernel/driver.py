@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dirprio.drivers import mounting
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Channel
-from dirprio.drivers.kernel.invalidations import Notices
+from dirprio.drivers.kernel.invalidations import Invalidations
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.updates import Updates
 from dirprio.drivers.protocol import Feature
@@ -19,7 +19,7 @@ from dirprio.options import MountOptions
 
 # So many that reads stuck on a hung source leave room for the read-ahead of hits.
 _BACKGROUND_REQUESTS = 1024
-_NOTICES_SECONDS = 30.0
+_INVALIDATIONS_SECONDS = 30.0
 
 
 class KernelTooOldError(DirprioError):
@@ -41,16 +41,16 @@ class KernelDriver:
             os.close(fd)
             mounting.detach(self._options.mountpoint, lazily=True)
             raise
-        self._fs.coherence.listener = self._notices = Notices(fd)
-        queries = Queries(self._fs, self._notices, self._options.kernel_cache)
+        self._fs.coherence.listener = self._invalidations = Invalidations(fd)
+        queries = Queries(self._fs, self._invalidations, self._options.kernel_cache)
         updates = Updates(self._fs, queries, features, self._options.kernel_cache)
         Channel(fd, queries.quick, queries.slow | updates.slow, on_end).start()
 
-    def await_notices(self) -> None:
-        self._notices.await_all(_NOTICES_SECONDS)
+    def await_invalidations(self) -> None:
+        self._invalidations.await_all(_INVALIDATIONS_SECONDS)
 
-    def end_notices(self) -> None:
-        self._notices.end(_NOTICES_SECONDS)
+    def end_invalidations(self) -> None:
+        self._invalidations.end(_INVALIDATIONS_SECONDS)
 
     def _greet(self, fd: int) -> int:
         """Answer INIT, and return the features agreed on."""

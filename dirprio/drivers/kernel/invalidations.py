@@ -1,11 +1,12 @@
 """Telling the kernel that something it has cached is out of date.
 
-A notice can wait for a lock that a pending request holds, so notices go out from threads that serve no
-requests. Names and contents have a thread each: a look-up holds its directory's lock, which a name's notice
-needs, while it waits for the notice about the contents.
+An invalidation can wait for a kernel lock that a pending request holds, so they are sent from threads that
+serve no requests. Dentries and contents have a thread each: a look-up holds its directory's `i_rwsem`, which
+a dentry's invalidation needs, while it waits for the contents' invalidation.
 
-A listing that was answered before a change can enter the kernel's cache after the notice about it. Its reader
-holds the directory's lock until then, so the notice is repeated behind one for a name, which takes that lock.
+A listing that was answered before a change can enter the kernel's cache after its invalidation. Its reader
+holds the directory's `i_rwsem` until then, so the invalidation is repeated behind one for a dentry, which
+takes that lock.
 """
 
 import errno
@@ -49,7 +50,7 @@ class _Sender:
                 self._changed.notify_all()
 
     def end(self, seconds: float) -> None:
-        """Send no more, and wait for the notice that is under way."""
+        """Send no more, and wait for the invalidation that is under way."""
         with self._changed:
             self._ended = True
             self._queued.clear()
@@ -60,7 +61,7 @@ class _Sender:
         return key in self._queued
 
     def wait(self, key: _Key | None, seconds: float) -> None:
-        """Wait until one notice, or every one, has been sent."""
+        """Wait until one invalidation, or every one, has been sent."""
 
         def is_sent() -> bool:
             if key is None:
@@ -105,28 +106,30 @@ class _Sender:
                         heapq.heappush(self._retries, retry)
             except OSError as error:
                 if error.errno not in (errno.ENODEV, errno.ENOTDIR):
-                    log.error("the kernel refused an invalidation notice: %s", error.strerror)
+                    log.error("the kernel refused an invalidation: %s", error.strerror)
             self._on_sent((node_id, name))
 
 
-class Notices(Listener):
+class Invalidations(Listener):
     def __init__(self, fd: int) -> None:
-        self._contents = _Sender(fd, "content-notices")
-        self._names = _Sender(fd, "name-notices", self._note_sent)
+        self._contents = _Sender(fd, "content-invalidations")
+        self._names = _Sender(fd, "name-invalidations", self._note_sent)
         self._lock = threading.Lock()
-        self._stale: dict[_Key, list[Directory]] = {}  # names with a notice under way, and who had them
+        self._stale: dict[
+            _Key, list[Directory]
+        ] = {}  # names with an invalidation under way, and who had them
 
     def node_changed(self, node: Node) -> None:
-        if node.holds:
+        if node.refcount:
             self._contents.add((node.id, b""))
 
     def listing_changed(self, directory: Directory) -> None:
-        if directory.holds:
+        if directory.refcount:
             self._contents.add((directory.id, b""))
             self._names.add((directory.id, _NO_CHILD))
 
     def name_changed(self, directory: Directory, name: bytes, former: Node | None = None) -> None:
-        if directory.holds:
+        if directory.refcount:
             self._add_name((directory.id, name), [former] if isinstance(former, Directory) else [])
 
     def name_moved(self, old: tuple[Directory, bytes], new: tuple[Directory, bytes]) -> None:

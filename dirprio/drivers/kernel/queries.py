@@ -6,7 +6,7 @@ import time
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
-from dirprio.drivers.kernel.invalidations import Notices
+from dirprio.drivers.kernel.invalidations import Invalidations
 from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.attributes import unpack
@@ -20,7 +20,7 @@ _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
 
 
-def _term(expires: float) -> tuple[int, int]:
+def _time_to_live(expires: float) -> tuple[int, int]:
     """The kernel may believe an answer exactly as long as we do."""
     if expires == FOREVER:
         return _YEAR_SECONDS, 0
@@ -28,11 +28,11 @@ def _term(expires: float) -> tuple[int, int]:
 
 
 class Queries:
-    def __init__(self, filesystem: Filesystem, notices: Notices, kernel_cache: bool) -> None:
+    def __init__(self, filesystem: Filesystem, invalidations: Invalidations, kernel_cache: bool) -> None:
         self._fs = filesystem
         self._tree = filesystem.tree
         self._nodes = filesystem.table.by_id
-        self._notices = notices
+        self._invalidations = invalidations
         # ENOSYS ends all OPEN and RELEASE requests; but only an OPEN can ask for direct I/O.
         opened: Reply = errno.ENOSYS if kernel_cache else fuse.OPEN_OUT.pack(fuse.FOPEN_DIRECT_IO)
         self.quick: dict[int, Handler] = {
@@ -67,13 +67,13 @@ class Queries:
 
     def entry(self, node: Node) -> bytes:
         """The reply that hands a held node, and that hold, to the kernel."""
-        seconds, nanoseconds = _term(node.expires)
+        seconds, nanoseconds = _time_to_live(node.expires)
         return fuse.ENTRY_OUT.pack(node.id, seconds, seconds, nanoseconds, nanoseconds) + self._fs.attributes(
             node
         )
 
     def attributes(self, node: Node) -> bytes:
-        return fuse.ATTR_OUT.pack(*_term(node.expires)) + self._fs.attributes(node)
+        return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
         return as_directory(self._nodes[node_id])
@@ -89,7 +89,7 @@ class Queries:
         node = self._tree.look_again(directory, name_at(request, BODY))
         if node is None:
             return _absent(self._fs.coherence.names_expiry(directory))
-        self._notices.await_contents(node)
+        self._invalidations.await_contents(node)
         return self.entry(node)
 
     def forget(self, header: Header, request: Request) -> Reply:
@@ -104,7 +104,7 @@ class Queries:
     def getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
         self._fs.revalidate(node)
-        self._notices.await_contents(node)
+        self._invalidations.await_contents(node)
         return self.attributes(node)
 
     def quick_read(self, header: Header, request: Request) -> Reply:
@@ -203,12 +203,12 @@ class Queries:
         except OSError:
             return None  # the name alone is still right; a look-up will meet the error
         if node is not None:
-            self._notices.await_contents(node)
+            self._invalidations.await_contents(node)
         return node
 
 
 def _absent(expires: float) -> bytes:
-    seconds, nanoseconds = _term(expires)
+    seconds, nanoseconds = _time_to_live(expires)
     return fuse.ENTRY_OUT.pack(0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
 
 

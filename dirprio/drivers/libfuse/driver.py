@@ -123,10 +123,10 @@ class FusepyDriver:
                 os.dup2(standard_error, 2)
                 os.close(standard_error)
 
-    def await_notices(self) -> None:
+    def await_invalidations(self) -> None:
         """There are none: the kernel's pages go at the next open."""
 
-    def end_notices(self) -> None:
+    def end_invalidations(self) -> None:
         """There are none."""
 
     def _mount_options(self) -> list[str]:

@@ -44,7 +44,7 @@ class Coherence:
         )
         self.listener = Listener()
         self.watcher = Watcher(self.revalidate_seconds)
-        self.opener = Opener(source, table, self.lose)
+        self.opener = Opener(source, table, self.unlink_all_names)
         table.on_drop.append(self.watcher.unwatch)
 
     @property
@@ -96,7 +96,7 @@ class Coherence:
 
     def refresh(self, node: Node, suspect: bool = False) -> None:
         """Check a node against the source and renew it. With `suspect`, equal attributes prove nothing."""
-        with self._table.turn(node):
+        with self._table.node_lock(node):
             descriptor = self.opener.by_name(node)
             self.watch(node, descriptor)
             self._source.metadata_reads += 1
@@ -106,7 +106,7 @@ class Coherence:
                 self.note_age(node, status)
 
     def verify(self, node: Node, descriptor: Descriptor, suspect: bool = False) -> os.stat_result:
-        """Compare a node with its open file, and forget what is out of date. Needs the node's turn."""
+        """Compare a node with its open file, and forget what is out of date. Needs the node lock."""
         status = os.fstat(descriptor.fd)
         attrs = attributes.pack(status, node.inode)
         if not suspect and attributes.unchanged(node.attrs, attrs):
@@ -115,7 +115,7 @@ class Coherence:
         replaced = not node.volume.stable_inodes and not self.opener.is_same_file(node, status, descriptor.fd)
         with self._table.lock:
             if replaced and not node.flags & UNLINKED:
-                self.lose(node)
+                self.unlink_all_names(node)
                 raise os_error(errno.ESTALE)
             node.attrs = attrs
             self.invalidate(node)
@@ -126,7 +126,7 @@ class Coherence:
         return attributes.unchanged(attrs, attributes.pack(self.opener.any(node).status(), node.inode))
 
     def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
-        """Take in the attributes after our own change that left the contents alone. Needs the node's turn."""
+        """Take in the attributes after our own change that left the contents alone. Needs the node lock."""
         attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
         with self._table.lock:
             old_attrs, node.attrs = node.attrs, attrs
@@ -166,7 +166,7 @@ class Coherence:
             descriptors.pin(node, still_open)
         node.expires = min(node.expires, time.monotonic() + self.revalidate_seconds)
 
-    def lose(self, node: Node) -> None:
+    def unlink_all_names(self, node: Node) -> None:
         """Record that none of a node's names leads to it any more. Needs the lock."""
         for directory, name in node.names():
             self.unname(directory, name)

@@ -20,7 +20,7 @@ _CLOSING_SECONDS = 10.0  # no longer, since the source may give the inode number
 _Identity = tuple[int, int]  # device and inode number, as the source tells them
 
 
-class Leftovers:
+class SillyRenames:
     def __init__(self, table: InodeTable) -> None:
         self._lock = table.lock
         self._open: dict[Node, _Identity] = {}

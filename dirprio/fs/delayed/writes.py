@@ -1,6 +1,6 @@
 """The filesystem with --write-back: writes are delayed, and what could overtake them settles them first.
 
-Settling waits for write-out, which needs the node's turn, so it always comes before any turn is taken.
+Settling waits for write-out, which needs the node lock, so it always comes before any turn is taken.
 """
 
 import errno
@@ -176,7 +176,7 @@ class _Target:
 
     def is_abandoned(self, deleted: bool) -> bool:
         node = self._node
-        closed = bool(node.flags & UNLINKED) and node.holds == 1
+        closed = bool(node.flags & UNLINKED) and node.refcount == 1
         return self._gone or (closed and (deleted or not node.link_count))
 
     def stamp(self) -> Stamp:
@@ -193,7 +193,7 @@ class _Target:
 
     def set_mtime(self, mtime_ns: int) -> None:
         node, descriptor, coherence = self._node, self._descriptor, self._fs.coherence
-        with self._noting_loss(), self._fs.table.turn(node):
+        with self._noting_loss(), self._fs.table.node_lock(node):
             coherence.verify(node, descriptor)
             try:
                 syscalls.set_times(descriptor.path, (0, syscalls.UTIME_OMIT), divmod(mtime_ns, SECOND_NS))

@@ -26,8 +26,21 @@ class Node(CachedFile):
     """One inode of the source. There can be millions, so every slot counts."""
 
     __slots__ = (
-        "attrs", "expires", "flags", "generation", "holds", "id", "inode", "links", "modified_in", "name",
-        "parent", "target", "version", "volume", "xattrs",
+        "attrs",
+        "expires",
+        "flags",
+        "generation",
+        "id",
+        "inode",
+        "links",
+        "modified_in",
+        "name",
+        "parent",
+        "refcount",
+        "target",
+        "version",
+        "volume",
+        "xattrs",
     )  # fmt: skip
 
     def __init__(self, account: Account, volume: Volume, inode: int, generation: int, attrs: bytes) -> None:
@@ -38,7 +51,7 @@ class Node(CachedFile):
         self.generation = generation
         self.attrs = attrs
         self.expires = 0.0  # on the monotonic clock; after it, nothing cached is used without a check
-        self.holds = 0  # the kernel's look-up count, plus users in this process
+        self.refcount = 0  # the kernel's look-up count, plus users in this process
         self.version = 0  # grows with every change of contents or names; odd during a write
         self.flags = 0
         self.modified_in = 0  # the watcher's `next_batch` after our last change to its contents or times

@@ -5,7 +5,7 @@ Threading, for the whole filesystem:
 - `InodeTable.lock` guards the table, every field of every node, the block cache and the rules. It is never
   held across a call into the source, so a hit, which needs nothing else, cannot wait behind one. Single
   fields may be read without it.
-- A node's turn (`InodeTable.turn`) is held across a change to that node in the source and the recording of
+- A node lock (`InodeTable.turn`) is held across a change to that node in the source and the recording of
   the result. Whoever finds the source different from the record takes the turn and looks again; only then
   is the change someone else's. A thread takes one turn, or several at once through `turns`, and takes them
   before the lock.
@@ -26,10 +26,10 @@ from dirprio.fs.inodes.nodes import RETIRED, ROOT_ID, Directory, Index, Node, jo
 
 NODE_BYTES = 700  # in the metadata pools; a file with blocks pays for its node in the block cache
 NORMAL_METADATA_BYTES = 8 << 20
-_TURNS = 1021
+_NODE_LOCKS = 1021
 
 
-class Turns:
+class NodeLocks:
     """Several turns, taken in one fixed order."""
 
     def __init__(self, locks: list[Any]) -> None:
@@ -61,14 +61,16 @@ class InodeTable:
         self._metadata: MetadataPools[Node | Index] = MetadataPools(NORMAL_METADATA_BYTES, 0)
         self._charged_bytes = 0
         self._idle: list[Node] = []  # may have lost their last reason to live
-        self._turns = [threading.RLock() for _ in range(_TURNS)]
+        self._node_locks = [threading.RLock() for _ in range(_NODE_LOCKS)]
         self.resize(size_bytes)
 
-    def turn(self, node: Node) -> AbstractContextManager[bool]:
-        return self._turns[node.id % _TURNS]
+    def node_lock(self, node: Node) -> AbstractContextManager[bool]:
+        return self._node_locks[node.id % _NODE_LOCKS]
 
-    def turns(self, *nodes: Node | None) -> Turns:
-        return Turns([self._turns[at] for at in sorted({node.id % _TURNS for node in nodes if node})])
+    def node_locks(self, *nodes: Node | None) -> NodeLocks:
+        return NodeLocks(
+            [self._node_locks[at] for at in sorted({node.id % _NODE_LOCKS for node in nodes if node})]
+        )
 
     def find(self, inode: int) -> Node | None:
         node = self._aliased.get(inode) or self.by_id.get(inode)
@@ -90,13 +92,13 @@ class InodeTable:
             del self._aliased[node.inode]
 
     def hold(self, node: Node) -> None:
-        if not node.holds:
+        if not node.refcount:
             self._metadata.remove(node)
-        node.holds += 1
+        node.refcount += 1
 
     def release(self, node: Node, count: int = 1) -> None:
-        node.holds -= count
-        if not node.holds:
+        node.refcount -= count
+        if not node.refcount:
             self._idle.append(node)
             self.balance()
 
@@ -157,7 +159,7 @@ class InodeTable:
         if rule is node.account.rule:
             return
         self.cache.assign(node, rule)
-        if not node.holds:
+        if not node.refcount:
             self._idle.append(node)
         if isinstance(node, Directory) and node.index is not None:
             self.keep_index(node)
@@ -176,7 +178,7 @@ class InodeTable:
         metadata = self._metadata
         while True:
             if self._idle:
-                self._rest(self._idle.pop())
+                self._maybe_evict(self._idle.pop())
             elif (item := metadata.pop_excess()) is not None:
                 if isinstance(item, Index):
                     item.directory.index = None
@@ -214,17 +216,17 @@ class InodeTable:
             node.links = others or None
         if not directory.children:
             directory.children = {}  # an emptied dict keeps its size
-            if not directory.holds and directory not in self._metadata:
+            if not directory.refcount and directory not in self._metadata:
                 self._idle.append(directory)
         return node
 
-    def _rest(self, node: Node) -> None:
-        if node.holds or self.by_id.get(node.id) is not node:
+    def _maybe_evict(self, node: Node) -> None:
+        if node.refcount or self.by_id.get(node.id) is not node:
             return
         if node.parent is None:
             # Its new name may be a moment away, and a rule below it must follow.
             below = node.known_tree() if isinstance(node, Directory) and not node.flags & RETIRED else ()
-            if not any(each.holds for each in below):
+            if not any(each.refcount for each in below):
                 self._drop(node)
         elif node.blocks is None:
             self._metadata.add(node, NODE_BYTES, node.account.level > 0)

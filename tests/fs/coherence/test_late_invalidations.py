@@ -27,7 +27,7 @@ def slow_down(kind, name, seconds):
 slowed = sys.argv[1].split()
 if "events" in slowed:
     watcher._PAUSE_SECONDS = 0.4
-if "notices" in slowed:
+if "invalidations" in slowed:
     slow_down(_Sender, "_next", 0.4)
 if "listings" in slowed:
     slow_down(Queries, "_readdir", 0.5)
@@ -47,7 +47,7 @@ def let_events_be_read():
     time.sleep(0.1)
 
 
-@pytest.mark.parametrize("late", ["events", "notices"])
+@pytest.mark.parametrize("late", ["events", "invalidations"])
 @pytest.mark.parametrize("removal", ["rmdir", "rename"])
 def test_a_directory_that_moved_away_outlives_the_removal_of_its_old_name(slowed, source, late, removal):
     for name in ("old", "other"):
@@ -70,7 +70,7 @@ def test_a_directory_that_moved_away_outlives_the_removal_of_its_old_name(slowed
     eventually(lambda: sorted(os.listdir(root / "new")) == ["file", "later"])
 
 
-@pytest.mark.parametrize("late", ["events", "notices"])
+@pytest.mark.parametrize("late", ["events", "invalidations"])
 def test_a_file_that_was_just_replaced_is_renamed_with_its_new_contents(slowed, source, late):
     (source / "file").write_bytes(b"old")
     (source / "replacement").write_bytes(b"new")
@@ -98,8 +98,8 @@ def test_a_listing_that_a_change_overtakes_is_not_kept(slowed, source):
 
 
 @pytest.fixture
-def notice_waiting(slowed, source):
-    """A mount in which a notice waits for the lock of a directory that is being listed."""
+def invalidation_waiting(slowed, source):
+    """A mount in which an invalidation waits for the lock of a directory that is being listed."""
     mounted = slowed("reading")
     with subprocess.Popen(
         ["ls", mounted.path], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -114,8 +114,8 @@ def notice_waiting(slowed, source):
 
 @needs_root
 @pytest.mark.parametrize("command", ["unmount", "mount"])
-def test_a_daemon_that_is_killed_while_a_notice_waits_is_cleared(notice_waiting, mount, command):
-    mounted = notice_waiting
+def test_a_daemon_that_is_killed_while_a_invalidation_waits_is_cleared(invalidation_waiting, mount, command):
+    mounted = invalidation_waiting
     mounted.killed = True
     mounted.process.kill()
     eventually(lambda: psutil.Process(mounted.process.pid).status() == psutil.STATUS_ZOMBIE)
@@ -128,6 +128,6 @@ def test_a_daemon_that_is_killed_while_a_notice_waits_is_cleared(notice_waiting,
     mounted.process.wait(30)
 
 
-def test_sigterm_ends_a_daemon_in_which_a_notice_waits(notice_waiting):
-    notice_waiting.process.terminate()
-    assert notice_waiting.process.wait(60) == 0
+def test_sigterm_ends_a_daemon_in_which_a_invalidation_waits(invalidation_waiting):
+    invalidation_waiting.process.terminate()
+    assert invalidation_waiting.process.wait(60) == 0

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from contents import opened
-from dirprio.fs.event_applier import Follower
+from dirprio.fs.event_applier import EventApplier
 from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import OPENED
@@ -22,9 +22,9 @@ from harness import MIB, eventually
 @pytest.fixture
 def events_delayed(monkeypatch):
     """Ask for this before `fs`, which then hears of no change in the source until this is called."""
-    followers, start = [], Follower.start
-    monkeypatch.setattr(Follower, "start", lambda self: followers.append(self))
-    return lambda: start(followers[0])
+    appliers, start = [], EventApplier.start
+    monkeypatch.setattr(EventApplier, "start", lambda self: appliers.append(self))
+    return lambda: start(appliers[0])
 
 
 @pytest.fixture
