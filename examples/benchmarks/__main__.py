@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dirprio.errors import DirprioError
 
-from . import results, tables
+from . import page, results, tables
 from .benchmark import Benchmark, measure
 from .cases import BENCHMARKS
 from .rig import build, cgroups, contestants
@@ -68,7 +68,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--mount-option", action="append", default=[], metavar="OPTION", help="as in ='--block-size 16K'")
     add("--smoke", action="store_true", help="one run at tiny sizes, to see that it works")
 
-    parser = argparse.ArgumentParser(PROGRAM, description="Benchmarks of dirprio. See docs/benchmarks.md.")
+    parser = argparse.ArgumentParser(
+        PROGRAM, description="Benchmarks of dirprio. See the README beside this."
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, benchmark in BENCHMARKS.items():
         names = f"Contestants: {', '.join(benchmark.contestants)}."
@@ -195,14 +197,13 @@ def report(args: argparse.Namespace) -> int:
     files = args.files or sorted((args.work / "results").glob("*.json"))
     if not files:
         raise DirprioError(f"no results in {args.work / 'results'}: run a benchmark first")
-    page = args.page.read_text()
+    text = args.page.read_text()
     for result in map(results.load, files):
         figure = f"figures/{result['name']}.png"
-        text = f"{tables.render(result)}\n\n![{result['title']}]({figure})"
-        page = tables.replace_marked(page, result["name"], text)
+        text = page.publish(text, result, figure)
         (args.page.parent / "figures").mkdir(exist_ok=True)
         plot(result, args.page.parent / figure)
-    args.page.write_text(page)
+    args.page.write_text(text)
     return 0
 
 

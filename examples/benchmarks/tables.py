@@ -1,11 +1,8 @@
-"""Results as Markdown, for the terminal and for the marked places of the figures page."""
+"""Results as Markdown, for the terminal and for the figures page."""
 
-import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
-
-from dirprio.errors import DirprioError
 
 from .results import Result
 
@@ -18,24 +15,22 @@ def number(value: float | None) -> str:
 
 
 def render(result: Result) -> str:
-    notes = "".join(f" {name}: {note}." for name, note in result["notes"].items())
-    runs = result["settings"]["runs"]
-    source = f"`{result['command']}`: median (least to most) of {runs} run{'s' * (runs > 1)}."
-    parts = [result["setup"] + notes, _figures(result), _verdicts(result), f"{source} {result['hardware']}."]
+    """The whole result, for the terminal."""
+    parts = [setup(result), figures(result), _verdicts(result), f"{method(result)} {result['hardware']}."]
     return "\n\n".join(filter(None, parts))
 
 
-def replace_marked(page: str, name: str, text: str) -> str:
-    """Put text between `<!-- results: NAME -->` and the next `<!-- end -->`."""
-    opening = f"<!-- results: {name} -->"
-    place = re.compile(re.escape(opening) + r"(?:(?!<!-- results:).)*?<!-- end -->", re.DOTALL)
-    page, count = place.subn(lambda _: f"{opening}\n{text}\n<!-- end -->", page)
-    if not count:
-        raise DirprioError(f"the page has no place for {name}: add the lines {opening} and <!-- end -->")
-    return page
+def setup(result: Result) -> str:
+    notes = "".join(f" {name}: {note}." for name, note in result["notes"].items())
+    return f"{result['setup']}{notes}"
 
 
-def _figures(result: Result) -> str:
+def method(result: Result) -> str:
+    runs = result["settings"]["runs"]
+    return f"`{result['command']}`, {runs} run{'s' * (runs > 1)}."
+
+
+def figures(result: Result) -> str:
     def cell(spread: Mapping[str, float] | None) -> str:
         if spread is None:
             return ""
@@ -50,8 +45,8 @@ def _figures(result: Result) -> str:
     return _table(["", *metrics.values()], rows)
 
 
-def _verdicts(result: Result) -> str:
-    rows = [
+def verdict_rows(result: Result) -> list[list[str]]:
+    return [
         [
             target["label"],
             _limit(target),
@@ -62,6 +57,10 @@ def _verdicts(result: Result) -> str:
         for target in result["targets"]
         if target["value"] is not None or target["fusepy_value"] is not None
     ]
+
+
+def _verdicts(result: Result) -> str:
+    rows = verdict_rows(result)
     columns = 5 if any(row[4] for row in rows) else 4
     heading = ["", "target", "measured", "", "with fusepy"]
     return _table(heading[:columns], [row[:columns] for row in rows]) if rows else ""

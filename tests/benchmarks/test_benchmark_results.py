@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from dirprio import DirprioError
-from examples.benchmarks import results, tables
+from examples.benchmarks import page, results, tables
 from examples.benchmarks.__main__ import PAGE, choose_contestants, command_line, main, make_parser
 from examples.benchmarks.benchmark import Target, turns
 from examples.benchmarks.cases import BENCHMARKS
@@ -69,24 +69,70 @@ def test_a_benchmark_is_judged_on_contestants_that_run_and_has_its_place_on_the_
         assert {target.contestant, target.against} - {None} <= set(benchmark.contestants)
         assert {target.metric, target.against_metric} - {None} <= set(benchmark.metrics)
     assert {name.partition("-")[0] for name in benchmark.contestants} <= set(PROGRAMS)
-    assert "new text" in tables.replace_marked(PAGE.read_text(), benchmark.name, "new text")
+    assert f"<!-- results: {benchmark.name} -->" in PAGE.read_text()
 
 
-def test_report_replaces_only_the_marked_text(tmp_path):
-    page = tmp_path / "page.md"
-    other = "<!-- results: write -->\nkept\n<!-- end -->\n"
-    page.write_text(f"before\n<!-- results: case1 -->\nstale\n<!-- end -->\ncommentary\n{other}")
-    assert main(["report", str(SAMPLE), "--page", str(page)]) == 0
-    text = page.read_text()
-    assert text.startswith("before\n") and text.endswith(f"<!-- end -->\ncommentary\n{other}")
-    assert "stale" not in text and "20 (10 to 90)" in text and "**missed**" in text
+SMALL_PAGE = """\
+<!-- targets -->
+| Benchmark | Figure | Target | Measured | | With fusepy |
+|---|---|---|---|---|---|
+| [write](#writing) | another's row | | 1 | | |
+| [case1](#case-1-a-loop) | stale | | 1 | | |
+<!-- end -->
+<!-- hardware -->
+<!-- end -->
+### Case 1: a loop
+<!-- results: case1 -->
+stale
+<!-- end -->
+commentary
+### Writing
+<!-- results: write -->
+kept
+<!-- end -->
+"""
+
+
+def test_report_replaces_only_its_own_section_and_rows(tmp_path):
+    path = tmp_path / "page.md"
+    path.write_text(SMALL_PAGE)
+    assert main(["report", str(SAMPLE), "--page", str(path)]) == 0
+    text = path.read_text()
+    assert text.endswith(SMALL_PAGE.partition("stale\n")[2]) and "stale" not in text
+    assert "20 (10 to 90)" in page.marked(text, "results: case1")
+    *own, other = page.marked(text, "targets").splitlines()[2:]
+    assert "another's row" in other and all(row.startswith("| [case1](#case-1-a-loop) |") for row in own)
+    assert "**missed**" in "".join(own) and "missed" not in page.marked(text, "results: case1")
     assert (tmp_path / "figures" / "case1.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_hardware_is_stated_once_unless_a_result_comes_from_another_machine():
+    result = results.load(SAMPLE)
+    text = page.publish(SMALL_PAGE, result, "plot.png")
+    assert page.publish(text, result, "plot.png") == text and text.count(result["hardware"]) == 1
+    text = page.publish(text, result | {"hardware": "an abacus"}, "plot.png")
+    assert "an abacus" in page.marked(text, "results: case1")
+    assert result["hardware"] in page.marked(text, "hardware")
+
+
+def test_every_row_of_the_real_page_links_to_a_section():
+    before = PAGE.read_text()
+    after = page.publish(before, results.load(SAMPLE), "plot.png")  # refuses a row whose heading is gone
+    others = [
+        [row for row in text.splitlines() if row.startswith("| [") and "[case1]" not in row]
+        for text in (before, after)
+    ]
+    assert others[0] == others[1] != []
+
+
+def test_a_renamed_section_is_noticed():
+    with pytest.raises(DirprioError, match="links to #writing"):
+        page.publish(SMALL_PAGE.replace("### Writing", "### Writes"), results.load(SAMPLE), "plot.png")
+
+
 def test_a_marker_without_its_end_does_not_swallow_the_next_section():
-    page = "<!-- results: a -->\ncommentary\n<!-- results: b -->\n<!-- end -->"
-    with pytest.raises(DirprioError, match="no place for a"):
-        tables.replace_marked(page, "a", "text")
+    with pytest.raises(DirprioError, match="add the lines <!-- results: case1 -->"):
+        page.publish(SMALL_PAGE.replace("stale\n<!-- end -->", ""), results.load(SAMPLE), "plot.png")
 
 
 @pytest.mark.parametrize("content", ["", "[]", json.dumps({"version": 2})])

@@ -1,9 +1,10 @@
-"""The benchmarks, in the order of the figures page."""
+"""The benchmarks: each module here lists its own in `BENCHMARKS`."""
 
-from . import cold, growth, okayama, prediction, pressure, storage, streams, warm
+import importlib
+import pkgutil
 
 BENCHMARKS = {
     benchmark.name: benchmark
-    for module in (pressure, okayama, warm, cold, streams, growth, storage, prediction)
-    for benchmark in module.BENCHMARKS
+    for module in pkgutil.iter_modules(__path__)
+    for benchmark in importlib.import_module(f"{__name__}.{module.name}").BENCHMARKS
 }
