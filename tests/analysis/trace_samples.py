@@ -4,9 +4,9 @@ import contextlib
 import io
 import json
 
-from dirprio.analysis.events import as_events
-from dirprio.analysis.formats.native import Recording, Writer
-from dirprio.analysis.trace import open_trace
+from dirprio.analysis.traces.events import as_events
+from dirprio.analysis.traces.formats.native import Recording, Writer
+from dirprio.analysis.traces.trace import open_trace
 from dirprio.cli.main import main
 
 # The same three requests in each format: read 8K at 4K, write 4K at 0, read 4K at 4K.

@@ -4,9 +4,9 @@ import argparse
 import os
 from typing import Any
 
-from dirprio.analysis.advice import advise
-from dirprio.analysis.design import Design
-from dirprio.analysis.wording import format_seconds
+from dirprio.analysis.advice.search import advise
+from dirprio.analysis.simulation.design import Design
+from dirprio.analysis.statistics.summary import format_seconds
 from dirprio.cli.output import print_json, print_table, say
 from dirprio.cli.trace.input import reading
 from dirprio.errors import DirprioError

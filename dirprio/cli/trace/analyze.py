@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dirprio.analysis.profile import profile
-from dirprio.analysis.wording import TRAFFIC_HEADER, facts, traffic_rows
+from dirprio.analysis.statistics.profile import profile
+from dirprio.analysis.statistics.summary import TRAFFIC_HEADER, facts, traffic_rows
 from dirprio.cli.output import print_json, print_table, say
 from dirprio.cli.trace.input import is_same_file, reading
 from dirprio.errors import DirprioError
@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     with reading(args, "Analysing") as (trace, progress):
         found = profile(trace, args.block_size or trace.block_size_bytes, progress)
     if args.html:
-        from dirprio.analysis.report import page
+        from dirprio.analysis.statistics.report import page
 
         Path(args.html).write_text(page(os.path.basename(trace.name), found), encoding="utf-8")
     if args.json:

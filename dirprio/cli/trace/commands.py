@@ -5,8 +5,8 @@ import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dirprio.analysis.devices import DEVICES
-from dirprio.analysis.events import COLUMN_ROLES, FORMAT_NAMES
+from dirprio.analysis.simulation.devices import DEVICES
+from dirprio.analysis.traces.events import COLUMN_ROLES, FORMAT_NAMES
 from dirprio.cache.orders import POLICIES
 from dirprio.cli.parsing import DIRECTORY, FILE, Subparsers, add_command, add_json_flag, completes
 from dirprio.sizes import parse_size

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from dirprio.analysis.trace import Trace, open_trace
+from dirprio.analysis.traces.trace import Trace, open_trace
 from dirprio.cli.output import is_terminal, warn
 
 _QUIET_SECONDS = 0.5

@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 import dirprio
 from dirprio import mounts
-from dirprio.analysis.formats.native import Recording, Writer
+from dirprio.analysis.traces.formats.native import Recording, Writer
 from dirprio.cli.output import complain, counted, warn
 from dirprio.cli.parsing import UsageError
 from dirprio.client.api import Client

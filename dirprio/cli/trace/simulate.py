@@ -7,10 +7,10 @@ import os
 import sys
 from collections.abc import Callable
 
-from dirprio.analysis.design import Design
-from dirprio.analysis.sweep import Hardware, Row, sweep
-from dirprio.analysis.trace import Trace
-from dirprio.analysis.wording import format_seconds
+from dirprio.analysis.simulation.design import Design
+from dirprio.analysis.simulation.sweep import Hardware, Row, sweep
+from dirprio.analysis.statistics.summary import format_seconds
+from dirprio.analysis.traces.trace import Trace
 from dirprio.cache.rules import Rule
 from dirprio.cli.output import print_json, print_table, say
 from dirprio.cli.parsing import UsageError

@@ -1,0 +1,1 @@
+"""What `analyze` reports: request mix, sequentiality, locality and the miss-ratio curve."""

@@ -1,0 +1,43 @@
+"""Bare block numbers: each line is a read of one whole block."""
+
+import re
+from collections.abc import Iterator
+
+from dirprio.analysis.traces.events import BlockNumbers
+from dirprio.analysis.traces.formats.fields import whole_number
+from dirprio.analysis.traces.formats.parsing import Reading, Sample, is_remark, start_of_data
+from dirprio.analysis.traces.lines import BadLine, Page
+
+_LINE = re.compile(r'\s*"?(\d+|0x[0-9a-f]+)(\.\d+)?(e[+-]?\d+)?"?[\s,;]*$', re.IGNORECASE)
+_MAX_NUMBER = (1 << 64) - 1
+
+
+def find_start(sample: Sample, reading: Reading) -> int | None:
+    return start_of_data(sample, _LINE.match)
+
+
+def read(pages: Iterator[Page], reading: Reading) -> Iterator[BlockNumbers]:
+    for first, lines in pages:
+        try:
+            numbers = BlockNumbers(map(int, filter(None, lines)))
+            is_plain = min(numbers) >= 0 and max(numbers) <= _MAX_NUMBER
+        except ValueError:
+            is_plain = False
+        if not is_plain:
+            numbers = BlockNumbers(
+                _parse(*each) for each in enumerate(lines, first) if not is_remark(each[1])
+            )
+        if numbers:
+            yield numbers
+
+
+def _parse(line_number: int, line: str) -> int:
+    text = line.strip().strip(' \t,;"')
+    try:
+        if " " in text:  # two numbers, more likely than one in groups
+            raise ValueError(f"{text[:40]!r} is not one block number")
+        if (number := whole_number(text, "block number")) > _MAX_NUMBER:
+            raise ValueError("the block number is over the limit of 2^64 - 1")
+    except ValueError as error:
+        raise BadLine(line_number, error) from None
+    return number
