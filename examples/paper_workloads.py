@@ -26,24 +26,24 @@ def workstation() -> Iterator[Request]:
     Assumed: those lone sectors are 200 of the disk's first 1,024; programs are read once; the remaining
     re-references repeat a short run; a new run lies anywhere; short runs are equally likely to be writes.
     """
-    chance = random.Random(1)
+    rng = random.Random(1)
     lengths = [sectors for sectors, count in _RUNS for _ in range(count)]
-    chance.shuffle(lengths)
+    rng.shuffle(lengths)
     short = sum(sectors for sectors in lengths if sectors <= 17)
-    metadata = chance.sample(range(1024), 200)
+    metadata = rng.sample(range(1024), 200)
     metadata_requests = 0.8 * lengths.count(1)
     repeat_share = (0.3 * sum(lengths) - (metadata_requests - len(metadata))) / (short - metadata_requests)
     earlier: dict[int, list[int]] = {sectors: [] for sectors in lengths}
     for sectors in lengths:
         is_short = sectors <= 17
-        if sectors == 1 and chance.random() < 0.8:
-            first = chance.choice(metadata)
-        elif is_short and earlier[sectors] and chance.random() < repeat_share:
-            first = chance.choice(earlier[sectors])
+        if sectors == 1 and rng.random() < 0.8:
+            first = rng.choice(metadata)
+        elif is_short and earlier[sectors] and rng.random() < repeat_share:
+            first = rng.choice(earlier[sectors])
         else:
-            first = chance.randrange(1024, 7 * 573 * 34 - sectors)
+            first = rng.randrange(1024, 7 * 573 * 34 - sectors)
             earlier[sectors].append(first)
-        op = "write" if is_short and chance.random() < 0.12 * sum(lengths) / short else "read"
+        op = "write" if is_short and rng.random() < 0.12 * sum(lengths) / short else "read"
         for sector in range(first, first + sectors):
             yield op, sector * 512, 512
 
@@ -55,15 +55,15 @@ def messiah_random(count: int) -> Iterator[Request]:
     Assumed: those are to one of the last 8 pages or to its track; the rest fall anywhere in 50 cylinders;
     one request in ten is a write.
     """
-    chance = random.Random(2)
+    rng = random.Random(2)
     recent = deque([0], maxlen=8)
     for _ in range(count):
-        kind, offset = chance.random(), chance.choice(recent)
+        kind, offset = rng.random(), rng.choice(recent)
         if kind >= 0.41:
-            track = offset // TRACK_BYTES if kind < 0.78 else chance.randrange(50 * 19)
-            offset = track * TRACK_BYTES + chance.randrange(8) * PAGE_BYTES
+            track = offset // TRACK_BYTES if kind < 0.78 else rng.randrange(50 * 19)
+            offset = track * TRACK_BYTES + rng.randrange(8) * PAGE_BYTES
             recent.append(offset)
-        yield "write" if chance.random() < 0.1 else "read", offset, PAGE_BYTES
+        yield "write" if rng.random() < 0.1 else "read", offset, PAGE_BYTES
 
 
 def messiah_sequential(count: int) -> Iterator[Request]:
@@ -71,10 +71,10 @@ def messiah_sequential(count: int) -> Iterator[Request]:
 
     Assumed, to account for that: three files 20 cylinders apart, taken in random turn; one is being written.
     """
-    chance = random.Random(3)
+    rng = random.Random(3)
     files = [itertools.count(number * 20 * CYLINDER_BYTES, PAGE_BYTES) for number in range(3)]
     for _ in range(count):
-        number = chance.randrange(3)
+        number = rng.randrange(3)
         yield "write" if number == 1 else "read", next(files[number]), PAGE_BYTES
 
 
@@ -86,13 +86,13 @@ def database(count: int, accounts: int) -> Iterator[Request]:
     Assumed: each log page is written three times; of the 36 reads, 22 are of accounts, each written back
     later, and 14 of an index with 12 bytes an account; the other 2 writes append history.
     """
-    chance = random.Random(4)
+    rng = random.Random(4)
     region_pages = 1 << 20
     log = (page for page in itertools.count() for _ in range(3))
     history = itertools.count(region_pages)
     unwritten: deque[int] = deque()
     kinds = {"log": 37, "account": 22, "index": 14, "update": 22, "history": 2, "teller": 3}
-    for kind in chance.choices(list(kinds), list(kinds.values()), k=count):
+    for kind in rng.choices(list(kinds), list(kinds.values()), k=count):
         if kind == "log":
             op, page = "write", next(log)
         elif kind == "history":
@@ -100,10 +100,10 @@ def database(count: int, accounts: int) -> Iterator[Request]:
         elif kind == "update" and unwritten:
             op, page = "write", unwritten.popleft()
         elif kind == "index":
-            op, page = "read", 2 * region_pages + chance.randrange(accounts * 12 // PAGE_BYTES)
+            op, page = "read", 2 * region_pages + rng.randrange(accounts * 12 // PAGE_BYTES)
         elif kind == "teller":
-            op, page = chance.choice(["read", "write", "write"]), 3 * region_pages + chance.randrange(16)
+            op, page = rng.choice(["read", "write", "write"]), 3 * region_pages + rng.randrange(16)
         else:
-            op, page = "read", 4 * region_pages + chance.randrange(accounts * 100 // PAGE_BYTES)
+            op, page = "read", 4 * region_pages + rng.randrange(accounts * 100 // PAGE_BYTES)
             unwritten.append(page)
         yield op, page * PAGE_BYTES, PAGE_BYTES

@@ -21,20 +21,20 @@ DISTINCT_BLOCKS = 100_000
 CACHE = ["--size", "40M", "--block-size", "4K"]  # a tenth of the blocks
 
 
-def skewed(chance: random.Random, serial: int) -> str:
-    return f"{int(DISTINCT_BLOCKS * chance.random() ** 4)}\n"
+def skewed(rng: random.Random, serial: int) -> str:
+    return f"{int(DISTINCT_BLOCKS * rng.random() ** 4)}\n"
 
 
-def looping(chance: random.Random, serial: int) -> str:
+def looping(rng: random.Random, serial: int) -> str:
     return f"{serial % DISTINCT_BLOCKS}\n"
 
 
-def msr(chance: random.Random, serial: int) -> str:
-    return f"{serial},host,0,Read,{int(skewed(chance, serial)) * 4096},4096,100\n"
+def msr(rng: random.Random, serial: int) -> str:
+    return f"{serial},host,0,Read,{int(skewed(rng, serial)) * 4096},4096,100\n"
 
 
-def msr_large(chance: random.Random, serial: int) -> str:
-    return f"{serial},host,0,Read,{int(skewed(chance, serial)) // 16 * 65536},65536,100\n"
+def msr_large(rng: random.Random, serial: int) -> str:
+    return f"{serial},host,0,Read,{int(skewed(rng, serial)) // 16 * 65536},65536,100\n"
 
 
 WORKLOADS = {  # with what to divide the number of lines by
@@ -52,9 +52,9 @@ class Run(NamedTuple):
 
 
 def write_trace(path: Path, line: Callable[[random.Random, int], str], lines: int) -> None:
-    chance = random.Random(1)
+    rng = random.Random(1)
     with path.open("w") as file:
-        file.writelines(line(chance, serial) for serial in range(lines))
+        file.writelines(line(rng, serial) for serial in range(lines))
 
 
 def simulate(trace: Path) -> Run:

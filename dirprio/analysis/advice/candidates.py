@@ -9,7 +9,7 @@ from typing import NamedTuple
 _MAX_PACKED = 8
 
 
-class Choice(NamedTuple):
+class Candidate(NamedTuple):
     path: str
     recursive: bool = True
 
@@ -17,17 +17,17 @@ class Choice(NamedTuple):
         return directory == self.path or (self.recursive and directory.startswith(self.path + "/"))
 
 
-Plan = frozenset[Choice]
+RuleSet = frozenset[Candidate]
 
 
-def ranked_choices(waste: dict[str, float]) -> list[Choice]:
+def ranked_choices(waste: dict[str, float]) -> list[Candidate]:
     """Subtrees and single directories, the most wasteful first. Of those that hold the same, the deepest."""
-    members: dict[Choice, list[str]] = {}
+    members: dict[Candidate, list[str]] = {}
     for directory in sorted(waste):
-        members[Choice(directory, recursive=False)] = [directory]
+        members[Candidate(directory, recursive=False)] = [directory]
         above = directory
         while above.strip("/"):  # protecting everything protects nothing
-            members.setdefault(Choice(above), []).append(directory)
+            members.setdefault(Candidate(above), []).append(directory)
             above = os.path.dirname(above)
     by_members = {
         tuple(members[choice]): choice for choice in sorted(members, key=lambda c: (c.recursive, len(c.path)))
@@ -37,13 +37,13 @@ def ranked_choices(waste: dict[str, float]) -> list[Choice]:
 
 
 def packings(
-    choices: list[Choice], waste: dict[str, float], sizes: Counter[str], size_bytes: int
-) -> Iterator[Plan]:
+    choices: list[Candidate], waste: dict[str, float], sizes: Counter[str], size_bytes: int
+) -> Iterator[RuleSet]:
     """Fill parts of the cache with the choices that waste most for their size."""
     weights = {choice: total(sizes, choice) or 1 for choice in choices}
     dense = sorted(choices, key=lambda choice: -total(waste, choice) / weights[choice])
     for share in (0.6, 0.85, 1.0):
-        plan = Plan()
+        plan = RuleSet()
         for choice in itertools.islice(dense, 50):
             if not any(includes(old, choice) for old in plan):
                 larger = joined(plan, choice)
@@ -52,21 +52,23 @@ def packings(
         yield plan
 
 
-def total(by_directory: dict[str, float] | Counter[str], choice: Choice) -> float:
+def total(by_directory: dict[str, float] | Counter[str], choice: Candidate) -> float:
     return sum(value for directory, value in by_directory.items() if choice.covers(directory))
 
 
-def includes(outer: Choice, inner: Choice) -> bool:
+def includes(outer: Candidate, inner: Candidate) -> bool:
     return outer.covers(inner.path) and (outer.recursive or not inner.recursive)
 
 
-def joined(plan: Plan, choice: Choice) -> Plan:
-    return Plan(old for old in plan if not includes(choice, old)) | {choice}
+def joined(plan: RuleSet, choice: Candidate) -> RuleSet:
+    return RuleSet(old for old in plan if not includes(choice, old)) | {choice}
 
 
-def narrowings(plan: Plan, wide: Choice, choices: list[Choice], sizes: Counter[str]) -> Iterator[Plan]:
+def narrowings(
+    plan: RuleSet, wide: Candidate, choices: list[Candidate], sizes: Counter[str]
+) -> Iterator[RuleSet]:
     """The plan with one rule replaced by the best one or two inside it, if those hold clearly less."""
-    parts: list[Choice] = []
+    parts: list[Candidate] = []
     limit = total(sizes, wide) * 0.95
     for choice in choices:
         is_inside = choice != wide and includes(wide, choice) and total(sizes, choice) < limit

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from dirprio.analysis.advice.candidates import (
-    Plan,
+    RuleSet,
     includes,
     joined,
     narrowings,
@@ -62,10 +62,10 @@ def advise(
     footprints = _footprints(events, design.block_size_bytes, process)
     plan = search.best_plan(footprints, progress)
     proof = search if is_complete else _Search(whole_trace, design, process, device)
-    proof.run([plan, Plan(), *(plan - {choice} for choice in plan)])
-    if proof.cost(plan) > proof.cost(Plan()) * (1 - MIN_GAIN):
-        plan = Plan()
-    before, after = proof.load(Plan()), proof.load(plan)
+    proof.run([plan, RuleSet(), *(plan - {choice} for choice in plan)])
+    if proof.cost(plan) > proof.cost(RuleSet()) * (1 - MIN_GAIN):
+        plan = RuleSet()
+    before, after = proof.load(RuleSet()), proof.load(plan)
     rules = [
         {
             "path": choice.path,
@@ -157,10 +157,10 @@ class _Search:
         device: Device,
     ) -> None:
         self._batches, self._design, self._process, self._device = batches, design, process, device
-        self._outcomes: dict[Plan, Outcome] = {}
+        self._outcomes: dict[RuleSet, Outcome] = {}
 
-    def best_plan(self, footprints: _Footprints, progress: Callable[[float], None]) -> Plan:
-        plan = Plan()
+    def best_plan(self, footprints: _Footprints, progress: Callable[[float], None]) -> RuleSet:
+        plan = RuleSet()
         self.run([plan])
         worthwhile = self.cost(plan) * MIN_GAIN
         for round_number in range(_MAX_ROUNDS):
@@ -177,15 +177,15 @@ class _Search:
             plan = best
         return self._narrowed(self._pruned(plan, worthwhile), footprints, worthwhile)
 
-    def run(self, plans: Iterable[Plan]) -> None:
+    def run(self, plans: Iterable[RuleSet]) -> None:
         new = [plan for plan in dict.fromkeys(plans) if plan not in self._outcomes]
         self._outcomes.update(zip(new, run_all(self._simulate, new, core_count()), strict=True))
 
-    def cost(self, plan: Plan) -> float:
+    def cost(self, plan: RuleSet) -> float:
         outcome = self._outcomes[plan]
         return self._price(outcome.reads.total(), outcome.read_bytes.total())
 
-    def load(self, plan: Plan) -> dict[str, Any]:
+    def load(self, plan: RuleSet) -> dict[str, Any]:
         outcome = self._outcomes[plan]
         return {
             "source_reads": outcome.reads.total(),
@@ -198,11 +198,11 @@ class _Search:
     def _price(self, reads: int, read_bytes: int) -> float:
         return self._device.read.seconds(Traffic(reads, reads, read_bytes))
 
-    def _best_of(self, trials: list[Plan], default: Plan) -> Plan:
+    def _best_of(self, trials: list[RuleSet], default: RuleSet) -> RuleSet:
         self.run(trials)
         return min(trials, key=lambda plan: (self.cost(plan), len(plan)), default=default)
 
-    def _pruned(self, plan: Plan, worthwhile: float) -> Plan:
+    def _pruned(self, plan: RuleSet, worthwhile: float) -> RuleSet:
         """Drop rules that save little, but never fall behind the best single rule."""
         limit = min((self.cost(each) for each in self._outcomes if len(each) <= 1), default=0.0)
         while len(plan) > 1:
@@ -212,9 +212,9 @@ class _Search:
             plan = smaller
         return plan
 
-    def _narrowed(self, plan: Plan, footprints: _Footprints, worthwhile: float) -> Plan:
+    def _narrowed(self, plan: RuleSet, footprints: _Footprints, worthwhile: float) -> RuleSet:
         """Prefer the parts of a tree that earn its saving: next time, more of the rest may be read."""
-        choices = ranked_choices(self._waste(Plan(), footprints))
+        choices = ranked_choices(self._waste(RuleSet(), footprints))
         limit = self.cost(plan) + worthwhile / 2
         for wide in sorted(plan):
             best = self._best_of(list(narrowings(plan, wide, choices, footprints.bytes)), plan)
@@ -223,7 +223,7 @@ class _Search:
                 plan = best
         return plan
 
-    def _waste(self, plan: Plan, footprints: _Footprints) -> dict[str, float]:
+    def _waste(self, plan: RuleSet, footprints: _Footprints) -> dict[str, float]:
         """For each directory, the cost of the misses that are not a block's first."""
         outcome = self._outcomes[plan]
         return {
@@ -232,7 +232,7 @@ class _Search:
             if (extra := size - footprints.first_bytes[path]) > 0
         }
 
-    def _simulate(self, plan: Plan) -> Outcome:
+    def _simulate(self, plan: RuleSet) -> Outcome:
         rules = tuple(Rule(os.fsencode(choice.path), choice.recursive) for choice in plan)
         simulator = Simulator(dataclasses.replace(self._design, rules=rules))
         fetches: dict[str, list[int]] = {}

@@ -23,8 +23,8 @@ class TracedFile(CachedFile):
         self.size_bytes = UNBOUNDED_BYTES
 
 
-class Anywhere:
-    """The mount's cache as it is."""
+class FullyAssociative:
+    """Any block may take any place, as in a mount."""
 
     def __init__(self, cache: BlockCache) -> None:
         self.get: Callable[[TracedFile, int], Block | None] = cache.get
@@ -39,25 +39,25 @@ class Anywhere:
         return file.blocks.get(index) if file.blocks else None
 
 
-class InSets:
-    """A row of small caches, among which a file's consecutive blocks are dealt in turn."""
+class SetAssociative:
+    """A small cache for each set. Consecutive blocks of a file map to consecutive sets."""
 
     def __init__(self, set_count: int, new_set: Callable[[], BlockCache]) -> None:
         self._set_count = set_count
         self._new_set = new_set
         self._sets: dict[int, BlockCache] = {}
-        self._shares: dict[TracedFile, dict[int, CachedFile]] = {}  # what each file has in each set
+        self._files_by_set: dict[TracedFile, dict[int, CachedFile]] = {}  # what each file has in each set
 
     def get(self, file: TracedFile, index: int) -> Block | None:
-        cache, share = self._locate(file, index)
-        return cache.get(share, index)
+        cache, part = self._locate(file, index)
+        return cache.get(part, index)
 
     def peek(self, file: TracedFile, index: int) -> Block | None:
         return (self._locate(file, index)[1].blocks or {}).get(index)
 
     def put(self, file: TracedFile, index: int, size_bytes: int, data: TracedFile) -> Block | None:
-        cache, share = self._locate(file, index)
-        return cache.put(share, index, size_bytes, data)
+        cache, part = self._locate(file, index)
+        return cache.put(part, index, size_bytes, data)
 
     def get_all(self, file: TracedFile, indexes: range) -> list[int]:
         return [index for index in indexes if self.get(file, index) is None]
@@ -67,23 +67,23 @@ class InSets:
             self.put(file, index, size_bytes, data)
 
     def discard_file(self, file: TracedFile, first_index: int) -> None:
-        for number, share in self._shares.get(file, {}).items():
-            self._sets[number].discard_file(share, first_index)
+        for number, part in self._files_by_set.get(file, {}).items():
+            self._sets[number].discard_file(part, first_index)
 
     def assign(self, file: TracedFile, rule: Rule | None) -> None:
-        for number, share in self._shares.get(file, {}).items():
-            self._sets[number].assign(share, rule)
+        for number, part in self._files_by_set.get(file, {}).items():
+            self._sets[number].assign(part, rule)
 
     def _locate(self, file: TracedFile, index: int) -> tuple[BlockCache, CachedFile]:
-        number = (scatter(file.key) + index) % self._set_count
+        number = (base_address(file.key) + index) % self._set_count
         if (cache := self._sets.get(number)) is None:
             cache = self._sets[number] = self._new_set()
-        shares = self._shares.setdefault(file, {})
-        if (share := shares.get(number)) is None:
-            share = shares[number] = CachedFile(cache.account(file.rule))
-        return cache, share
+        by_set = self._files_by_set.setdefault(file, {})
+        if (part := by_set.get(number)) is None:
+            part = by_set[number] = CachedFile(cache.account(file.rule))
+        return cache, part
 
 
-def scatter(key: str) -> int:
+def base_address(key: str) -> int:
     """A number that stands for where a file begins, which no trace tells. The same in every process."""
     return zlib.crc32(key.encode(errors="surrogatepass"))

@@ -1,4 +1,4 @@
-"""The way to a simulated device, where requests are counted."""
+"""Counters of the requests, seeks and bytes that reach a simulated device."""
 
 import operator
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ class Transfer(NamedTuple):
     length: int
 
 
-class Port:
+class DeviceCounters:
     def __init__(self) -> None:
         self.reads, self.writes = Traffic(), Traffic()
         self.log: list[Transfer] | None = None

@@ -65,7 +65,7 @@ DEVICES = {
 }
 
 
-class _Line:
+class _LinearFit:
     """A least-squares line through (bytes, seconds), with neither cost below zero."""
 
     def __init__(self) -> None:
@@ -91,7 +91,7 @@ class Measurement:
     """Fits a device to the service times in a trace."""
 
     def __init__(self) -> None:
-        self._lines = {READ: _Line(), WRITE: _Line()}
+        self._lines = {READ: _LinearFit(), WRITE: _LinearFit()}
 
     def feed(self, events: Iterable[Event]) -> None:
         for event in events:

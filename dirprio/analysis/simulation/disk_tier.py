@@ -2,13 +2,13 @@
 
 from dirprio.analysis.simulation.associativity import TracedFile
 from dirprio.analysis.simulation.design import Design
-from dirprio.analysis.simulation.device_counters import Port
+from dirprio.analysis.simulation.device_counters import DeviceCounters
 from dirprio.cache.pools import BlockCache, CachedFile
 
 
 class DiskTier:
     def __init__(self, design: Design) -> None:
-        self.port = Port()
+        self.counters = DeviceCounters()
         self.hits = self.misses = 0
         self._block_size_bytes = design.block_size_bytes
         self._cache = BlockCache(
@@ -22,12 +22,12 @@ class DiskTier:
             self.misses += 1
             return False
         self.hits += 1
-        self.port.transfer(False, file.key, file.path, index * self._block_size_bytes, block.size_bytes)
+        self.counters.transfer(False, file.key, file.path, index * self._block_size_bytes, block.size_bytes)
         return True
 
     def keep(self, file: TracedFile, index: int, size_bytes: int) -> None:
         if self._cache.put(self._owner(file), index, size_bytes):
-            self.port.transfer(True, file.key, file.path, index * self._block_size_bytes, size_bytes)
+            self.counters.transfer(True, file.key, file.path, index * self._block_size_bytes, size_bytes)
 
     def forget(self, file: TracedFile, indexes: range) -> None:
         owner = self._owner(file)

@@ -12,7 +12,7 @@ from dirprio.cache.orders import Fifo
 from dirprio.cache.pools import Block
 
 
-class Future:
+class NextUses:
     """When each block of a trace is used. Time is an event's position, counted from 1."""
 
     def __init__(self, events: Iterable[Event], block_size_bytes: int) -> None:

@@ -2,7 +2,7 @@
 
 The model is that of Miyachi, Mitsuishi and Mizoguchi (MESSIAH), and so is the disk. Requests arrive at
 random, with contents taken from the trace. The controller is busy only while it moves data. A plain disk
-whose sector comes round while the controller is busy must wait a whole turn: a rotational-position miss.
+whose sector comes round while the controller is busy must wait a whole revolution: an RPS miss.
 """
 
 import itertools
@@ -14,18 +14,18 @@ from typing import Any
 
 import simpy
 
-from dirprio.analysis.simulation.associativity import scatter
+from dirprio.analysis.simulation.associativity import base_address
 from dirprio.analysis.simulation.device_counters import Transfer
 from dirprio.analysis.simulation.simulator import Simulator
 from dirprio.analysis.traces.events import READ, WRITE, Batch, as_events, transferred_bytes
 
 SECTOR_BYTES, TRACK_SECTORS, CYLINDER_TRACKS, CYLINDERS = 1024, 17, 19, 808
-TURN_SECONDS = 1 / 60
+REVOLUTION_SECONDS = 1 / 60
 CACHE_SECONDS = 1e-3  # for a hit; the paper gives no figure
 WARM_UP_SECONDS, RUN_SECONDS = 15.0, 60.0
 KEPT_REQUESTS = 20_000
 
-_SECTOR_SECONDS = TURN_SECONDS / TRACK_SECTORS
+_SECTOR_SECONDS = REVOLUTION_SECONDS / TRACK_SECTORS
 _CYLINDER_SECTORS = TRACK_SECTORS * CYLINDER_TRACKS
 _SEEK_EXPONENT = 0.68  # makes the mean between random cylinders 30 ms
 
@@ -81,7 +81,9 @@ def run(requests: Sequence[Request], disks: int, rate: float, has_buffer: bool) 
     """Every disk gets the same requests, from a different starting point. Means are None if none ended."""
     system = _System()
     for number in range(disks if requests else 0):
-        disk = (_BufferedDisk if has_buffer else _Disk)(system, phase_seconds=TURN_SECONDS * number / disks)
+        disk = (_BufferedDisk if has_buffer else _Disk)(
+            system, phase_seconds=REVOLUTION_SECONDS * number / disks
+        )
         stream = itertools.islice(itertools.cycle(requests), len(requests) * number // disks, None)
         system.clock.process(disk.arrivals(stream, rate, random.Random(number)))
     system.clock.run(WARM_UP_SECONDS)
@@ -107,8 +109,8 @@ class _System:
         self.service_seconds = self.response_seconds = self.busy_seconds = 0.0
 
     def move(self, sectors: int) -> Steps:
-        with self.controller.request() as turn:
-            yield turn
+        with self.controller.request() as grant:
+            yield grant
             yield self.clock.timeout(sectors * _SECTOR_SECONDS)
             self.busy_seconds += sectors * _SECTOR_SECONDS
 
@@ -120,9 +122,9 @@ class _Disk:
         self._phase_seconds = phase_seconds
         self._cylinder = 0
 
-    def arrivals(self, requests: Iterator[Request], rate: float, chance: random.Random) -> Steps:
+    def arrivals(self, requests: Iterator[Request], rate: float, rng: random.Random) -> Steps:
         for request in requests:
-            yield self._clock.timeout(chance.expovariate(rate))
+            yield self._clock.timeout(rng.expovariate(rate))
             self._clock.process(self._serve(request))
 
     def _serve(self, request: Request) -> Steps:
@@ -130,12 +132,12 @@ class _Disk:
         system.arrived += 1
         arrived = started = clock.now
         if request:
-            with self._queue.request() as turn:
-                yield turn
+            with self._queue.request() as grant:
+                yield grant
                 started = clock.now
                 for transfer in request:
                     first, within = divmod(transfer.offset, SECTOR_BYTES)
-                    first = (first + scatter(transfer.file)) % (_CYLINDER_SECTORS * CYLINDERS)
+                    first = (first + base_address(transfer.file)) % (_CYLINDER_SECTORS * CYLINDERS)
                     yield from self._access(
                         transfer.is_write, first, -(-(within + transfer.length) // SECTOR_BYTES)
                     )
@@ -147,21 +149,21 @@ class _Disk:
 
     def _access(self, is_write: bool, first: int, sectors: int) -> Steps:
         system = self._system
-        yield self._until(self._passes(first, self._clock.now + self._seek(first)))
+        yield self._until(self._next_pass(first, self._clock.now + self._seek(first)))
         system.rps_tries += 1
         while system.controller.count:
             system.rps_tries += 1
             system.rps_misses += 1
-            yield self._clock.timeout(TURN_SECONDS)
+            yield self._clock.timeout(REVOLUTION_SECONDS)
         yield from system.move(sectors)
 
     def _seek(self, sector: int) -> float:
         old, self._cylinder = self._cylinder, sector // _CYLINDER_SECTORS
         return seek_seconds(abs(self._cylinder - old))
 
-    def _passes(self, sector: int, earliest: float) -> float:
-        """When a sector next comes under the head. The margin keeps rounding from costing a turn."""
-        wait = (self._phase_seconds + sector * _SECTOR_SECONDS - earliest + 1e-9) % TURN_SECONDS
+    def _next_pass(self, sector: int, earliest: float) -> float:
+        """When a sector next comes under the head. The margin keeps rounding from costing a revolution."""
+        wait = (self._phase_seconds + sector * _SECTOR_SECONDS - earliest + 1e-9) % REVOLUTION_SECONDS
         return earliest + wait - 1e-9
 
     def _until(self, moment: float) -> simpy.Event:
@@ -173,21 +175,21 @@ class _BufferedDisk(_Disk):
 
     def __init__(self, system: _System, phase_seconds: float) -> None:
         super().__init__(system, phase_seconds)
-        self._filling_since: dict[int, float] = {}  # by track
+        self._buffered_since: dict[int, float] = {}  # by track
         self._free_at = 0.0  # when the last write will have reached the platter
 
     def _access(self, is_write: bool, first: int, sectors: int) -> Steps:
         yield self._until(self._free_at)
         settled = self._clock.now + self._seek(first)
         track = first // TRACK_SECTORS
-        self._filling_since = {
-            near: self._filling_since.get(near, settled)
+        self._buffered_since = {
+            near: self._buffered_since.get(near, settled)
             for near in (track - 1, track, track + 1)
             if near // CYLINDER_TRACKS == self._cylinder
         }
         if not is_write:
-            yield self._until(self._passes(first, self._filling_since[track]))
+            yield self._until(self._next_pass(first, self._buffered_since[track]))
         yield from self._system.move(sectors)
         if is_write:
             began = self._clock.now - sectors * _SECTOR_SECONDS
-            self._free_at = self._passes(first, max(settled, began)) + sectors * _SECTOR_SECONDS
+            self._free_at = self._next_pass(first, max(settled, began)) + sectors * _SECTOR_SECONDS

@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from dirprio.analysis.simulation.associativity import Anywhere, InSets, TracedFile
+from dirprio.analysis.simulation.associativity import FullyAssociative, SetAssociative, TracedFile
 from dirprio.analysis.simulation.design import Design
-from dirprio.analysis.simulation.device_counters import Port
+from dirprio.analysis.simulation.device_counters import DeviceCounters
 from dirprio.analysis.simulation.disk_tier import DiskTier
-from dirprio.analysis.simulation.optimal import Future, Optimal
+from dirprio.analysis.simulation.optimal import NextUses, Optimal
 from dirprio.analysis.traces.events import (
     DELETE,
     FSYNC,
@@ -37,31 +37,31 @@ class Counts:
 
 
 class Simulator:
-    """A write-through cache. `future` is needed for the optimal policy alone."""
+    """A write-through cache. `next_uses` is needed for the optimal policy alone."""
 
-    def __init__(self, design: Design, future: Future | None = None) -> None:
+    def __init__(self, design: Design, next_uses: NextUses | None = None) -> None:
         self.design = design
         self.counts = Counts()
-        self.source = Port()
+        self.source = DeviceCounters()
         self.disk = DiskTier(design) if design.disk_size_bytes else None
         self.matched_rules: set[bytes] = set()
         self.on_fetch: Callable[[Event, int], None] | None = None  # (the cause, the bytes) of a source read
         self._block_bytes = design.block_size_bytes
-        self._future = future
+        self._next_uses = next_uses
         self._position = 0
         self._files: dict[str, TracedFile] = {}
         self._table = PriorityTable()
         for rule in design.rules:
             self._table.add(rule)
         self._cache = self._new_cache(design.size_bytes)
-        self._memory: Anywhere | InSets = Anywhere(self._cache)
+        self._memory: FullyAssociative | SetAssociative = FullyAssociative(self._cache)
         if design.ways:
             set_bytes = design.ways * design.block_size_bytes
-            self._memory = InSets(design.size_bytes // set_bytes, lambda: self._new_cache(set_bytes))
+            self._memory = SetAssociative(design.size_bytes // set_bytes, lambda: self._new_cache(set_bytes))
         self._is_plain = design == Design(design.size_bytes, design.block_size_bytes, design.policy)
 
     def feed(self, batch: Batch) -> None:
-        if isinstance(batch, BlockNumbers) and self._is_plain and not self._future:
+        if isinstance(batch, BlockNumbers) and self._is_plain and not self._next_uses:
             self._replay(batch)
             return
         files = self._files
@@ -86,11 +86,11 @@ class Simulator:
 
     def _new_cache(self, size_bytes: int) -> BlockCache:
         overhead = MOUNT_OVERHEAD if self.design.charges_bookkeeping and not self.design.ways else None
-        if (future := self._future) is None:
+        if (next_uses := self._next_uses) is None:
             return BlockCache(size_bytes, self.design.policy, overhead, self._eviction_handler())
 
         def next_read(block: Block) -> float:
-            return future.next_read(block.data.key, block.index, self._position)
+            return next_uses.next_read(block.data.key, block.index, self._position)
 
         return BlockCache(size_bytes, lambda: Optimal(next_read), overhead, self._eviction_handler())
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dirprio.analysis.simulation.design import Design
-from dirprio.analysis.simulation.device_counters import Port
+from dirprio.analysis.simulation.device_counters import DeviceCounters
 from dirprio.analysis.simulation.devices import DEVICES, Device, Measurement
-from dirprio.analysis.simulation.optimal import Future
+from dirprio.analysis.simulation.optimal import NextUses
 from dirprio.analysis.simulation.simulator import Simulator
 from dirprio.analysis.simulation.workers import core_count, run_all
 from dirprio.analysis.simulation.write_back import new_simulator
@@ -84,11 +84,13 @@ def _run(
     trace: Trace, designs: list[Design], hardware: Hardware, advance: Callable[[float], None]
 ) -> list[Row]:
     block_size_bytes = designs[0].block_size_bytes
-    future = None
+    next_uses = None
     if any(design.policy == "optimal" for design in designs):
         batches = (as_events(batch, block_size_bytes) for batch in trace.batches(block_size_bytes))
-        future = Future(itertools.chain.from_iterable(batches), block_size_bytes)
-    simulators = [new_simulator(design, future if design.policy == "optimal" else None) for design in designs]
+        next_uses = NextUses(itertools.chain.from_iterable(batches), block_size_bytes)
+    simulators = [
+        new_simulator(design, next_uses if design.policy == "optimal" else None) for design in designs
+    ]
     feeds = [simulator.feed for simulator in simulators]
     if hardware.queue:
         from dirprio.analysis.simulation.queueing import Workload
@@ -96,7 +98,7 @@ def _run(
         workloads = [Workload(simulator) for simulator in simulators]
         feeds = [workload.feed for workload in workloads]
 
-    uncached, measurement = Port(), Measurement()
+    uncached, measurement = DeviceCounters(), Measurement()
     for batch in trace.batches(block_size_bytes, advance):
         uncached.pass_through(batch, block_size_bytes)
         if not isinstance(batch, BlockNumbers):
@@ -117,14 +119,14 @@ def _run(
     return rows
 
 
-def _row(simulator: Simulator, uncached: Port, device: Device, disk_device: Device) -> Row:
+def _row(simulator: Simulator, uncached: DeviceCounters, device: Device, disk_device: Device) -> Row:
     design, counts, source, disk = simulator.design, simulator.counts, simulator.source, simulator.disk
     requests = uncached.reads.requests + uncached.writes.requests
     seconds = source_seconds = device.seconds(source.reads, source.writes)
     joules = device.joules(source.reads, source.writes)
     if disk:
-        seconds += disk_device.seconds(disk.port.reads, disk.port.writes)
-        disk_joules = disk_device.joules(disk.port.reads, disk.port.writes)
+        seconds += disk_device.seconds(disk.counters.reads, disk.counters.writes)
+        disk_joules = disk_device.joules(disk.counters.reads, disk.counters.writes)
         joules = None if joules is None or disk_joules is None else joules + disk_joules
     return {
         "policy": design.policy,

@@ -8,20 +8,20 @@ from collections.abc import Callable
 
 from dirprio.analysis.simulation.associativity import TracedFile
 from dirprio.analysis.simulation.design import SECTOR_BYTES, Design
-from dirprio.analysis.simulation.optimal import Future
+from dirprio.analysis.simulation.optimal import NextUses
 from dirprio.analysis.simulation.simulator import Simulator
 from dirprio.analysis.traces.events import Event
 from dirprio.cache.blocks import block_length, pieces, runs
 from dirprio.cache.pools import Block
 
 
-def new_simulator(design: Design, future: Future | None = None) -> Simulator:
-    return (WriteBackSimulator if design.write_back else Simulator)(design, future)
+def new_simulator(design: Design, next_uses: NextUses | None = None) -> Simulator:
+    return (WriteBackSimulator if design.write_back else Simulator)(design, next_uses)
 
 
 class WriteBackSimulator(Simulator):
-    def __init__(self, design: Design, future: Future | None = None) -> None:
-        super().__init__(design, future)
+    def __init__(self, design: Design, next_uses: NextUses | None = None) -> None:
+        super().__init__(design, next_uses)
         self._dirty: defaultdict[TracedFile, dict[int, int]] = defaultdict(dict)
         self._absent: defaultdict[TracedFile, dict[int, int]] = defaultdict(dict)  # still only in the source
 
@@ -30,7 +30,7 @@ class WriteBackSimulator(Simulator):
             self._sync(file)
 
     def _eviction_handler(self) -> Callable[[Block], None]:
-        return lambda block: self._leave(block.data, block.index)
+        return lambda block: self._evicted(block.data, block.index)
 
     def _missing(self, file: TracedFile, indexes: range, offset: int, end: int) -> list[int]:
         absent = self._absent[file]
@@ -61,7 +61,7 @@ class WriteBackSimulator(Simulator):
             self._absent[file][index] = absent
             self._dirty[file][index] = self._dirty[file].get(index, 0) | written
             if block is None:
-                self._leave(file, index)
+                self._evicted(file, index)
 
     def _sync(self, file: TracedFile) -> None:
         for index in sorted(self._dirty[file]):
@@ -73,7 +73,7 @@ class WriteBackSimulator(Simulator):
             if kept := {index: mask for index, mask in table.pop(file, {}).items() if index < first_index}:
                 table[file] = kept
 
-    def _leave(self, file: TracedFile, index: int) -> None:
+    def _evicted(self, file: TracedFile, index: int) -> None:
         self._absent[file].pop(index, None)
         self._write_out(file, index)
 

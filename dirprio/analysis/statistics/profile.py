@@ -16,7 +16,7 @@ _TRAFFIC_KEYS = ("reads", "read_bytes", "writes", "write_bytes", "footprint_byte
 def profile(
     trace: Trace, block_size_bytes: int, progress: Callable[[float], None] | None = None
 ) -> dict[str, Any]:
-    locality, order, service = Locality(block_size_bytes), _Order(), _Histogram()
+    locality, order, service = Locality(block_size_bytes), _Sequentiality(), _Histogram()
     operations = Counter[str]()
     by_path: defaultdict[str, Counter[str]] = defaultdict(Counter)
     by_process: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -94,7 +94,7 @@ class _Histogram:
         return found
 
 
-class _Order:
+class _Sequentiality:
     """Sequential runs and seeks. Each file or device is followed by itself, as read-ahead would do."""
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""A profile in words, for the terminal and the page alike."""
+"""A profile as labelled text, for the terminal and the HTML report alike."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,1 +1,1 @@
-"""Reading trace files: decompression, format detection, and one reader for each format."""
+"""ReaderOptions trace files: decompression, format detection, and one reader for each format."""

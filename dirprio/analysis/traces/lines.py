@@ -17,7 +17,7 @@ _CHUNK_BYTES = 1 << 15
 _ZSTD_FEED_BYTES = 256  # zstd can expand 30,000-fold, and its decompressor takes no output limit
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,7 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 
-Page = tuple[int, list[str]]  # the number of a line, and the lines from there on without their ends
+Chunk = tuple[int, list[str]]  # the number of a line, and the lines from there on without their ends
 
 
 class BadLine(DirprioError):
@@ -33,10 +33,10 @@ class BadLine(DirprioError):
         super().__init__(f"line {number}: {reason}")
 
 
-def read_pages(
-    file: BinaryIO, encoding: str | None, note: Callable[[str], None], keep_unended: Callable[[], bool]
-) -> Iterator[Page]:
-    """Yield a file's lines. `keep_unended` says whether a last line with no line end is to be trusted."""
+def read_chunks(
+    file: BinaryIO, encoding: str | None, note: Callable[[str], None], keep_unterminated: Callable[[], bool]
+) -> Iterator[Chunk]:
+    """Yield a file's lines. `keep_unterminated` says whether to trust a last line with no line end."""
     number, rest = 1, ""
     try:
         for text in _decoded(_decompressed(file), encoding):
@@ -56,12 +56,12 @@ def read_pages(
         raise DirprioError(f"bad text after line {number - 1} ({error}); try --encoding") from None
     except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
         raise DirprioError(f"the compressed data is damaged after line {number - 1} ({error})") from None
-    if (rest := rest.rstrip("\x1a")) and keep_unended():  # DOS ends a file with Ctrl-Z
+    if (rest := rest.rstrip("\x1a")) and keep_unterminated():  # DOS ends a file with Ctrl-Z
         yield number, [rest]
 
 
-def numbered(pages: Iterator[Page]) -> Iterator[tuple[int, str]]:
-    return itertools.chain.from_iterable(enumerate(lines, first) for first, lines in pages)
+def numbered(chunks: Iterator[Chunk]) -> Iterator[tuple[int, str]]:
+    return itertools.chain.from_iterable(enumerate(lines, first) for first, lines in chunks)
 
 
 def _decompressed(file: BinaryIO) -> Iterator[bytes]:
@@ -116,7 +116,7 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
 
 
 def _encoding_of(start: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     even, odd = start[0:200:2], start[1:200:2]  # in UTF-16 with no mark, every other byte of ASCII is zero

@@ -12,15 +12,15 @@ from dataclasses import dataclass, field
 
 from dirprio.analysis.traces.events import MAX_REQUEST_BYTES, Batch, BlockNumbers, Event
 from dirprio.analysis.traces.formats import arc, blkparse, blocks, csv_table, fio, msr, native, spc
-from dirprio.analysis.traces.formats.parsing import Reading, Sample, split_row
-from dirprio.analysis.traces.lines import numbered, read_pages
+from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, split_row
+from dirprio.analysis.traces.lines import numbered, read_chunks
 from dirprio.errors import DirprioError
 from dirprio.options import DEFAULT_BLOCK_SIZE_BYTES
 
 SAMPLE_LINES = 100  # the format must show within this many lines that are not blank
 _SMALL_BLOCK_BYTES = 512
 
-# Each has `find_start(sample, reading) -> line number or None` and `read(pages, reading) -> batches`.
+# Each has `find_start(sample, options) -> line number or None` and `read(chunks, options) -> batches`.
 _FORMATS = {
     "dirprio": native,
     "fio": fio,
@@ -62,11 +62,11 @@ class Trace:
         assert self.format is not None
         with self._naming_errors(), open(self.path, "rb") as file:
             size_bytes = os.fstat(file.fileno()).st_size
-            pages = (
+            chunks = (
                 (max(first, self.start_line), lines[max(0, self.start_line - first) :])
-                for first, lines in read_pages(file, self.encoding, self.note, lambda: not self.recording)
+                for first, lines in read_chunks(file, self.encoding, self.note, lambda: not self.recording)
             )
-            for batch in _FORMATS[self.format].read(pages, self._reading(block_size_bytes)):
+            for batch in _FORMATS[self.format].read(chunks, self._options(block_size_bytes)):
                 if block_size_bytes < _SMALL_BLOCK_BYTES and not isinstance(batch, BlockNumbers):
                     _check_spans(batch, block_size_bytes)
                 yield batch
@@ -76,7 +76,7 @@ class Trace:
     def detect(self) -> None:
         """Settle the format, and the line at which it begins."""
         with self._naming_errors(), open(self.path, "rb") as file:
-            lines = numbered(read_pages(file, self.encoding, self.note, lambda: True))
+            lines = numbered(read_chunks(file, self.encoding, self.note, lambda: True))
             filled = ((number, line) for number, line in lines if line.strip(' \t,;"'))
             sample = list(itertools.islice(filled, SAMPLE_LINES))
             if not sample:
@@ -90,12 +90,12 @@ class Trace:
             self.note(f"{where} taken as a title")
 
     def _choose(self, sample: Sample) -> tuple[str, int]:
-        reading = self._reading(DEFAULT_BLOCK_SIZE_BYTES)
+        options = self._options(DEFAULT_BLOCK_SIZE_BYTES)
         wanted = self.format or ("csv" if self.columns else None)
         found = [
             (start, name)
             for name in ([wanted] if wanted else _FORMATS)
-            if (start := _FORMATS[name].find_start(sample, reading)) is not None
+            if (start := _FORMATS[name].find_start(sample, options)) is not None
         ]
         if found:  # a title can look like a line of a simple format; a header or a signature cannot
             start, name = min(found, key=lambda each: (each[1] in ("arc", "blocks"), each[0]))
@@ -109,8 +109,8 @@ class Trace:
             "or the columns of a CSV file with --column"
         )
 
-    def _reading(self, block_size_bytes: int) -> Reading:
-        return Reading(self.columns, self.sector_bytes, block_size_bytes, self.note)
+    def _options(self, block_size_bytes: int) -> ReaderOptions:
+        return ReaderOptions(self.columns, self.sector_bytes, block_size_bytes, self.note)
 
     @contextlib.contextmanager
     def _naming_errors(self) -> Iterator[None]:

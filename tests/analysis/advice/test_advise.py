@@ -12,12 +12,12 @@ K = 1024
 
 def build_beside_a_neighbour():
     """Each compilation reads its source and most of the headers, while a neighbour loops over its files."""
-    chance = random.Random(1)
+    rng = random.Random(1)
     folders = ["include/linux"] * 6 + ["include/uapi", "arch/x86/include/asm", "arch/x86/include/asm"]
-    headers = [f"{chance.choice(folders)}/{number}.h" for number in range(90)]
+    headers = [f"{rng.choice(folders)}/{number}.h" for number in range(90)]
     reads = []
     for unit in range(12):
-        for place, path in enumerate([f"mm/{unit}.c", *(each for each in headers if chance.random() < 0.9)]):
+        for place, path in enumerate([f"mm/{unit}.c", *(each for each in headers if rng.random() < 0.9)]):
             reads.append(("cc1", path, 8 * K))
             if place % 16 == 0:
                 reads.append(("looper", f"data/{place // 16 % 5}", 200 * K))

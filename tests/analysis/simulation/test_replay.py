@@ -23,12 +23,12 @@ def state(cache, files):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_replay(policy):
-    chance = random.Random(1)
+    rng = random.Random(1)
     for size_bytes in range(0, 130, 7):
         fast, slow = BlockCache(size_bytes, policy), BlockCache(size_bytes, policy)
         fast_file, slow_file = CachedFile(fast.normal), CachedFile(slow.normal)
         for _ in range(20):
-            indexes = chance.choices(range(16), k=chance.randrange(12))
+            indexes = rng.choices(range(16), k=rng.randrange(12))
             missed = []
             for index in indexes:
                 if slow.get(slow_file, index) is None:
@@ -47,29 +47,29 @@ def test_replay_refuses_a_shared_cache():
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_get_all_and_put_all(policy):
-    chance = random.Random(2)
+    rng = random.Random(2)
     for _ in range(60):
-        overhead = chance.choice([None, Overhead(1, 3, 20), Overhead(1, 3, 0)])
+        overhead = rng.choice([None, Overhead(1, 3, 20), Overhead(1, 3, 0)])
         rules = [
             None,
             None,
-            *chance.choices([None, Rule(b"a"), Rule(b"b", max_bytes=30), Rule(b"c", bypass=True)], k=2),
+            *rng.choices([None, Rule(b"a"), Rule(b"b", max_bytes=30), Rule(b"c", bypass=True)], k=2),
         ]
-        size_bytes = chance.randrange(5, 200)
+        size_bytes = rng.randrange(5, 200)
         fast, slow = (BlockCache(size_bytes, policy, overhead) for _ in range(2))
         fast_files, slow_files = (
             [CachedFile(cache.account(rule)) for rule in rules] for cache in (fast, slow)
         )
         for step in range(40):
             which, first, block_bytes = (
-                chance.randrange(4),
-                chance.randrange(12),
-                chance.choice([10, 10, 10, 4]),
+                rng.randrange(4),
+                rng.randrange(12),
+                rng.choice([10, 10, 10, 4]),
             )
-            indexes = range(first, first + chance.randrange(9))
+            indexes = range(first, first + rng.randrange(9))
             missed = [index for index in indexes if slow.get(slow_files[which], index) is None]
             assert get_all(fast, fast_files[which], indexes) == missed
-            admitted = chance.choice([missed, missed, list(indexes)])
+            admitted = rng.choice([missed, missed, list(indexes)])
             for index in admitted:
                 slow.put(slow_files[which], index, block_bytes, step)
             put_all(fast, fast_files[which], admitted, block_bytes, step)

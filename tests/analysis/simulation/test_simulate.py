@@ -50,9 +50,9 @@ def test_beladys_anomaly_and_the_order_of_rows(tmp_path):
 
 
 def test_optimal_matches_an_exhaustive_search(tmp_path):
-    chance = random.Random(1)
+    rng = random.Random(1)
     for _ in range(8):
-        blocks = chance.choices(range(7), k=120)
+        blocks = rng.choices(range(7), k=120)
 
         @functools.cache
         def most_hits(at, held, blocks=tuple(blocks)):
@@ -141,10 +141,9 @@ def test_write_back_writes_at_fsync_and_never_for_a_deleted_file():
     "design", [{}, {"write_miss": "block"}, {"ways": 1}, {"size_bytes": K}, {"staging_bytes": 9 * K}]
 )
 def test_write_back_loses_no_sector(design):
-    chance = random.Random(3)
+    rng = random.Random(3)
     events = [
-        chance.choice([reading, writing])(chance.randrange(400 * K), chance.randrange(1, 9 * K))
-        for _ in range(90)
+        rng.choice([reading, writing])(rng.randrange(400 * K), rng.randrange(1, 9 * K)) for _ in range(90)
     ]
     log = played(events, write_back=True, **design)[1]
     written = {
@@ -197,8 +196,8 @@ def test_the_measured_device_recovers_both_costs(tmp_path):
 
 
 def test_a_lone_idle_disk_takes_seek_and_half_a_turn():
-    chance = random.Random(4)
-    requests = [[Transfer(False, "", chance.randrange(260_000) * K, K)] for _ in range(900)]
+    rng = random.Random(4)
+    requests = [[Transfer(False, "", rng.randrange(260_000) * K, K)] for _ in range(900)]
     result = queueing.run(requests, disks=1, rate=10, has_buffer=False)
     assert result["service_seconds"] == pytest.approx(0.030 + 0.0083 + 0.001, rel=0.04)
     assert (result["rps_miss_ratio"], result["saturated"]) == (0, False)

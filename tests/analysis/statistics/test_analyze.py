@@ -38,9 +38,9 @@ def test_seeks_go_either_way(tmp_path):
 
 
 def test_stack_distances_match_a_plain_list():
-    chance, stack, recent = random.Random(1), LruStack(), []
+    rng, stack, recent = random.Random(1), LruStack(), []
     for _ in range(6000):
-        key = int(1500 * chance.random() ** 2)
+        key = int(1500 * rng.random() ** 2)
         expected = None
         if key in recent:
             expected = sum(each % 7 + 1 for each in recent[recent.index(key) :])
@@ -50,9 +50,9 @@ def test_stack_distances_match_a_plain_list():
 
 
 def test_the_curve_agrees_with_the_simulator_when_blocks_are_short(tmp_path):
-    chance = random.Random(2)
-    files = [("cc", f"d/{number}", chance.randrange(1, 4097)) for number in range(60)]
-    trace = recording(tmp_path / "trace", chance.choices(files, k=800), block_size_bytes=4096)
+    rng = random.Random(2)
+    files = [("cc", f"d/{number}", rng.randrange(1, 4097)) for number in range(60)]
+    trace = recording(tmp_path / "trace", rng.choices(files, k=800), block_size_bytes=4096)
     curve = answer("analyze", trace)["miss_ratio_curve"]
     sizes = ",".join(str(point["size_bytes"]) for point in curve)
     rows = answer("simulate", trace, "--size", sizes, "--jobs", "1")

@@ -130,21 +130,21 @@ def test_case_1_is_predicted_advised_and_confirmed(mount, source, tmp_path, driv
 
 @pytest.mark.parametrize("policy", ["lru", "clock"])
 def test_mixed_work_is_predicted(mount, source, tmp_path, policy):
-    chance = random.Random(1)
+    rng = random.Random(1)
     names = [f"{folder}/{number}" for folder in ("hot", "cold") for number in range(6)]
     for name in names:
         (source / name).parent.mkdir(exist_ok=True)
-        (source / name).write_bytes(bytes(chance.randrange(60 * KIB)))
+        (source / name).write_bytes(bytes(rng.randrange(60 * KIB)))
     options = ("--size", "200K", "--block-size", "8K", "--policy", policy, "--priority", "hot")
     live, trace = mount(*options, *EXACT), tmp_path / "t"
     with recorder(live.path, trace):
         for _ in range(600):
             path, offset, length = (
-                live.path / chance.choice(names),
-                chance.randrange(60 * KIB),
-                chance.randrange(20 * KIB),
+                live.path / rng.choice(names),
+                rng.randrange(60 * KIB),
+                rng.randrange(20 * KIB),
             )
-            action = chance.choices(["read", "write", "truncate", "delete"], [30, 8, 1, 0.3])[0]
+            action = rng.choices(["read", "write", "truncate", "delete"], [30, 8, 1, 0.3])[0]
             fd = os.open(path, os.O_RDWR | os.O_CREAT)
             if action == "read":
                 os.pread(fd, length, offset)

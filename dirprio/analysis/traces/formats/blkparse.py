@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from dirprio.analysis.traces.events import FSYNC, READ, WRITE, Event
 from dirprio.analysis.traces.formats.fields import real_number, whole_number
-from dirprio.analysis.traces.formats.parsing import Reading, Sample, is_remark, parse_each
-from dirprio.analysis.traces.lines import Page, numbered
+from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, is_comment, parse_each
+from dirprio.analysis.traces.lines import Chunk, numbered
 
 _SECTOR_BYTES = 512  # the block layer's unit, whatever the device's
 _LINE = re.compile(
@@ -25,16 +25,16 @@ _SUMMARY = re.compile(
 )
 
 
-def find_start(sample: Sample, reading: Reading) -> int | None:
+def find_start(sample: Sample, options: ReaderOptions) -> int | None:
     if not any(_LINE.match(line) for _, line in sample):
         return None
     return next(number for number, line in sample if re.match(r"\s*\d+,\d+\s", line))
 
 
-def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
+def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
     def parse(line: str) -> Event | None:
         if not (match := _LINE.match(line)):
-            if is_remark(line) or _SUMMARY.match(line):
+            if is_comment(line) or _SUMMARY.match(line):
                 return None
             raise ValueError(f"{line.strip()[:60]!r} is neither an event nor a summary line of blkparse")
         device, time, action, flags, rest = match.groups()
@@ -52,7 +52,7 @@ def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
             return Event(FSYNC, device, 0, 0, seconds, process=process)
         if not process and ("R" in flags or "W" in flags):
             raise ValueError("the request lacks its `sector + count`")
-        reading.note("discards and requests that carry no data are left out")
+        options.note("discards and requests that carry no data are left out")
         return None
 
-    return parse_each(numbered(pages), parse)
+    return parse_each(numbered(chunks), parse)

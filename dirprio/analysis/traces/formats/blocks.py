@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 from dirprio.analysis.traces.events import BlockNumbers
 from dirprio.analysis.traces.formats.fields import whole_number
-from dirprio.analysis.traces.formats.parsing import Reading, Sample, is_remark, start_of_data
-from dirprio.analysis.traces.lines import BadLine, Page
+from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, is_comment, start_of_data
+from dirprio.analysis.traces.lines import BadLine, Chunk
 
 _LINE = re.compile(r'\s*"?(\d+|0x[0-9a-f]+)(\.\d+)?(e[+-]?\d+)?"?[\s,;]*$', re.IGNORECASE)
 _MAX_NUMBER = (1 << 64) - 1
 
 
-def find_start(sample: Sample, reading: Reading) -> int | None:
+def find_start(sample: Sample, options: ReaderOptions) -> int | None:
     return start_of_data(sample, _LINE.match)
 
 
-def read(pages: Iterator[Page], reading: Reading) -> Iterator[BlockNumbers]:
-    for first, lines in pages:
+def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[BlockNumbers]:
+    for first, lines in chunks:
         try:
             numbers = BlockNumbers(map(int, filter(None, lines)))
             is_plain = min(numbers) >= 0 and max(numbers) <= _MAX_NUMBER
@@ -25,7 +25,7 @@ def read(pages: Iterator[Page], reading: Reading) -> Iterator[BlockNumbers]:
             is_plain = False
         if not is_plain:
             numbers = BlockNumbers(
-                _parse(*each) for each in enumerate(lines, first) if not is_remark(each[1])
+                _parse(*each) for each in enumerate(lines, first) if not is_comment(each[1])
             )
         if numbers:
             yield numbers

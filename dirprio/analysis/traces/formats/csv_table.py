@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 
 from dirprio.analysis.traces.events import READ, TRUNCATE, UNBOUNDED_BYTES, WRITE, Event
-from dirprio.analysis.traces.formats.fields import moment_seconds, operation, real_number, whole_number
-from dirprio.analysis.traces.formats.parsing import Reading, Sample, parse_each, rows, split_row
-from dirprio.analysis.traces.lines import BadLine, Page
+from dirprio.analysis.traces.formats.fields import operation, real_number, timestamp_seconds, whole_number
+from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, parse_each, rows, split_row
+from dirprio.analysis.traces.lines import BadLine, Chunk
 
 _NAMES = {  # the likeliest first
     "time": "time timestamp ts starttime datetime",
@@ -37,28 +37,28 @@ _UNITS = dict.fromkeys(("time", "latency"), ("", *_TIME_UNITS))
 _UNITS |= dict.fromkeys(("offset", "length"), ("", *_SIZE_UNITS, "sectors", "blocks"))
 
 
-def find_start(sample: Sample, reading: Reading) -> int | None:
+def find_start(sample: Sample, options: ReaderOptions) -> int | None:
     """A lone column of block numbers is left to the faster reader of those."""
     for number, line in sample:
         row = split_row(line)[1]
         try:
-            if len(row) > 1 or reading.columns:
-                _Layout(row, reading)
+            if len(row) > 1 or options.columns:
+                _Layout(row, options)
                 return number
         except ValueError:
             continue
     return None
 
 
-def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
-    table = rows(pages)
+def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
+    table = rows(chunks)
     number, header = next(table, (1, []))
     try:
-        layout = _Layout(header, reading)
+        layout = _Layout(header, options)
     except ValueError as error:
         raise BadLine(number, error) from None
     if "op" not in layout.index:
-        reading.note("no column names the operation, so every row is a read (see --column op=NAME)")
+        options.note("no column names the operation, so every row is a read (see --column op=NAME)")
     return parse_each(table, layout.parse)
 
 
@@ -69,12 +69,12 @@ def _plain(name: str) -> str:
 class _Layout:
     """Which column plays which role, and in what unit."""
 
-    def __init__(self, header: list[str], reading: Reading) -> None:
+    def __init__(self, header: list[str], options: ReaderOptions) -> None:
         self.header = header
         self.index: dict[str, int] = {}
         units: dict[str, str] = {}
         names = [_plain(cell) for cell in header]
-        for role, name in reading.columns.items():
+        for role, name in options.columns.items():
             if _plain(name) not in names:
                 raise ValueError(f"the header has no column {name!r}")
             self.index[role] = names.index(_plain(name))
@@ -88,11 +88,11 @@ class _Layout:
         places = [role for role in ("offset", "sector", "block") if role in self.index]
         if not places:
             raise ValueError("no column gives an offset, a sector or a block; try --column offset=NAME")
-        place = next((role for role in places if role in reading.columns), places[0])
+        place = next((role for role in places if role in options.columns), places[0])
         if "length" not in self.index and place != "block":
             raise ValueError("no column gives the length; try --column length=NAME")
-        sizes = _SIZE_UNITS | dict.fromkeys(("sector", "sectors"), reading.sector_bytes)
-        sizes |= dict.fromkeys(("block", "blocks"), reading.block_size_bytes)
+        sizes = _SIZE_UNITS | dict.fromkeys(("sector", "sectors"), options.sector_bytes)
+        sizes |= dict.fromkeys(("block", "blocks"), options.block_size_bytes)
         self._place, self._place_name = self.index[place], place
         self._place_bytes = sizes.get(units[place] if place == "offset" else place, 1)
         self._length_bytes = sizes.get(units.get("length", ""), 1)
@@ -109,7 +109,7 @@ class _Layout:
         op = operation(cells["op"]) if "op" in cells else READ
         path = cells.get("path", "")
         file = "\0".join((cells.get("host", "").lower(), cells.get("device", "").lower(), path))
-        time = moment_seconds(cells["time"], self._time_seconds) if cells.get("time") else None
+        time = timestamp_seconds(cells["time"], self._time_seconds) if cells.get("time") else None
         process = cells.get("process", "")
         if op not in (READ, WRITE):
             size_bytes = UNBOUNDED_BYTES

@@ -56,7 +56,7 @@ def real_number(text: str, what: str) -> float:
     return value
 
 
-def moment_seconds(text: str, unit_seconds: float) -> float:
+def timestamp_seconds(text: str, unit_seconds: float) -> float:
     """A number in some unit, an ISO 8601 date and time, or a time of day."""
     if ":" not in text and text.count("-") < 2:
         return real_number(text, "time") * unit_seconds

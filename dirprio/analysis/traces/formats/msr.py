@@ -5,29 +5,29 @@ from collections.abc import Iterator
 from dirprio.analysis.traces.events import Event
 from dirprio.analysis.traces.formats.fields import operation, real_number, whole_number
 from dirprio.analysis.traces.formats.parsing import (
-    Reading,
+    ReaderOptions,
     Sample,
-    is_remark,
+    is_comment,
     parse_each,
     rows,
     split_row,
     start_of_data,
 )
-from dirprio.analysis.traces.lines import Page
+from dirprio.analysis.traces.lines import Chunk
 
 _HEADER = ["timestamp", "hostname", "disknumber", "type", "offset", "size", "responsetime"]
 _TICK_SECONDS = 1e-7
 
 
-def find_start(sample: Sample, reading: Reading) -> int | None:
+def find_start(sample: Sample, options: ReaderOptions) -> int | None:
     header = next((number for number, line in sample if _is_header(split_row(line)[1])), None)
     if header is not None and all(number >= header or not _is_data(line) for number, line in sample):
         return header
     return start_of_data(sample, _is_data)
 
 
-def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
-    return parse_each(rows(pages), _parse)
+def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
+    return parse_each(rows(chunks), _parse)
 
 
 def _is_header(row: list[str]) -> bool:
@@ -40,7 +40,7 @@ def _is_data(line: str) -> bool:
 
 
 def _parse(row: list[str]) -> Event | None:
-    if not row[0].isdecimal() and (_is_header(row) or (row[0].strip() and is_remark(row[0]))):
+    if not row[0].isdecimal() and (_is_header(row) or (row[0].strip() and is_comment(row[0]))):
         return None
     if len(row) < 7 or "".join(row[7:]).strip():
         raise ValueError(f"an MSR trace has 7 fields, and this line has {len(row)}")

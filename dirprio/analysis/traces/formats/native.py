@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 from dirprio.analysis.traces.events import OPERATIONS, Event
-from dirprio.analysis.traces.formats.parsing import Reading, Sample, first_match, parse_each
-from dirprio.analysis.traces.lines import BadLine, Page, numbered
+from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, first_match, parse_each
+from dirprio.analysis.traces.lines import BadLine, Chunk, numbered
 
 VERSION = 1
 _SIGNATURE = re.compile(r"\s*dirprio-trace\s+(\d{1,9})\s*(.*)", re.IGNORECASE)
@@ -66,7 +66,7 @@ def _number(known: dict[tuple[int, str], int], kind: str, key: tuple[int, str], 
     return known[key]
 
 
-def find_start(sample: Sample, reading: Reading) -> int | None:
+def find_start(sample: Sample, options: ReaderOptions) -> int | None:
     return first_match(sample, _SIGNATURE)
 
 
@@ -89,15 +89,15 @@ def parse_header(number: int, line: str) -> Recording:
     raise BadLine(number, "the header is damaged")
 
 
-def read(pages: Iterator[Page], reading: Reading) -> Iterator[list[Event]]:
-    lines = numbered(pages)
+def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
+    lines = numbered(chunks)
     next(lines, None)  # the header
     parser = _Parser()
     yield from parse_each(lines, parser.parse)
     if parser.dropped:
-        reading.note(f"{parser.dropped} events were lost while recording")
+        options.note(f"{parser.dropped} events were lost while recording")
     if not parser.has_ended:
-        reading.note("the recording did not end properly; the events up to the cut are used")
+        options.note("the recording did not end properly; the events up to the cut are used")
 
 
 class _Parser:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from dirprio.analysis.traces.events import MAX_REQUEST_BYTES, Event
-from dirprio.analysis.traces.lines import BadLine, Page
+from dirprio.analysis.traces.lines import BadLine, Chunk
 
 DELIMITERS = ",;\t|"
 MAX_OFFSET_BYTES = 1 << 80
@@ -23,7 +23,7 @@ Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReaderOptions:
     """What a reader needs to know beside the lines."""
 
     columns: dict[str, str]
@@ -42,11 +42,11 @@ def start_of_data(sample: Sample, is_data: Callable[[str], object]) -> int | Non
     Lines above are a title, unless they begin like a number: those are data, and perhaps bad.
     """
     body = list(itertools.dropwhile(lambda each: not (_NUMERIC.match(each[1]) or is_data(each[1])), sample))
-    fits = [bool(is_data(line)) for _, line in body if not is_remark(line)]
+    fits = [bool(is_data(line)) for _, line in body if not is_comment(line)]
     return body[0][0] if fits and (fits[0] or sum(fits) * 2 >= len(fits)) else None
 
 
-def is_remark(line: str) -> bool:
+def is_comment(line: str) -> bool:
     """Whether a line of a format that begins with a number is blank, a comment or a `*` separator."""
     text = line.strip().strip(' \t,;"')
     return text in ("", "*") or (text[0] == "#" and not _NUMERIC.match(text))
@@ -58,10 +58,10 @@ def split_row(line: str) -> tuple[str, list[str]]:
     return max(splits, key=lambda split: len(split[1]))
 
 
-def rows(pages: Iterator[Page]) -> Iterator[tuple[int, list[str]]]:
+def rows(chunks: Iterator[Chunk]) -> Iterator[tuple[int, list[str]]]:
     """The rows of a table that are not blank, with their line numbers. The first sets the delimiter."""
-    first, lines = next((page for page in pages if page[1]), (1, [""]))
-    text = (line + "\n" for _, page in itertools.chain([(first, lines)], pages) for line in page)
+    first, lines = next((chunk for chunk in chunks if chunk[1]), (1, [""]))
+    text = (line + "\n" for _, chunk in itertools.chain([(first, lines)], chunks) for line in chunk)
     delimiter = split_row(lines[0])[0]
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
     number = first
