@@ -15,6 +15,8 @@ provided() {
     acl) command -v setfacl ;;
     openssh-sftp-server) [[ -x /usr/lib/openssh/sftp-server ]] ;;
     e2fsprogs) PATH=$PATH:/sbin command -v mkfs.ext4 ;;
+    exfat-fuse) PATH=$PATH:/sbin command -v mount.exfat-fuse ;;
+    exfatprogs) PATH=$PATH:/sbin command -v mkfs.exfat ;;
     util-linux-extra) command -v fincore ;;
     *) command -v "$1" ;;
     esac >/dev/null 2>&1

@@ -5,6 +5,7 @@ import signal
 import pytest
 
 from harness import DRIVERS, Mount
+from sources import made_source
 
 
 def pytest_configure():
@@ -33,8 +34,21 @@ def source(tmp_path):
 
 
 @pytest.fixture
-def mount(source, tmp_path):
-    """`mount(*options)` mounts `source` and returns a Mount; all are stopped and checked in teardown."""
+def make_source(tmp_path):
+    """`make_source(kind, **settings)` mounts a new filesystem and returns a Source. See sources.py."""
+    serial = itertools.count()
+    with contextlib.ExitStack() as made:
+        yield lambda kind, **settings: made.enter_context(
+            made_source(kind, tmp_path / f"{kind}{next(serial)}", **settings)
+        )
+
+
+@pytest.fixture
+def mount(source, tmp_path, make_source):
+    """`mount(*options)` mounts `source` and returns a Mount; all are stopped and checked in teardown.
+
+    It asks for `make_source` so that a mount ends before the filesystem beneath it.
+    """
     serial = itertools.count()
     with contextlib.ExitStack() as mounts:
 

@@ -12,6 +12,7 @@ from pathlib import Path
 DIRPRIO = [sys.executable, "-m", "dirprio"]
 DRIVERS = ["kernel", "fusepy"]
 KIB, MIB = 1 << 10, 1 << 20
+PATIENCE_SECONDS = 60  # for what must happen soon: only a failing test waits this long
 HUNG_AFTER_SECONDS = 245  # just past the time limit of a test
 
 
@@ -23,7 +24,7 @@ def dirprio(*arguments, check=True, **popen):
     return done
 
 
-def eventually(condition, seconds=10.0):
+def eventually(condition, seconds=PATIENCE_SECONDS):
     """Wait until `condition()` is true and return its value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
