@@ -3,11 +3,10 @@
 import collections
 import contextlib
 import os
-import time
 from pathlib import Path
 
 from contents import describe_tree
-from harness import Mount, eventually
+from harness import Deadline, Mount
 from modes import MODES
 
 LOW_DESCRIPTOR_LIMIT = ["sh", "-c", 'ulimit -n 1024; exec "$@"', "sh"]  # a prefix for the daemon
@@ -32,7 +31,7 @@ def no_leaked_descriptors(mounted):
     before = descriptors(mounted.process.pid)
     yield
     tier = f"{mounted.log_path.parent}/tier/"
-    deadline = time.monotonic() + 15
+    deadline = Deadline(15)
     while True:
         added = descriptors(mounted.process.pid) - before
         leaked = [
@@ -40,8 +39,7 @@ def no_leaked_descriptors(mounted):
         ]
         if not leaked:
             return
-        assert time.monotonic() < deadline, f"{len(leaked)} leaked descriptors: {leaked[:20]}"
-        time.sleep(0.05)
+        assert deadline.wait(0.05), f"{len(leaked)} leaked descriptors: {leaked[:20]}"
 
 
 @contextlib.contextmanager
@@ -66,15 +64,18 @@ def assert_mirrors_source(mounted, name="", afresh=True):
     """Once all is written out, a tree looks the same through the mount as in the source."""
     mounted.call("flush")
 
-    def both():
-        return describe_tree(mounted.path / name, afresh=afresh), describe_tree(mounted.source / name)
+    # Changes made in the source, and on fusepy those made under another name, take a moment to show.
+    deadline = Deadline(3)
+    while difference := _first_difference(mounted.path / name, mounted.source / name, afresh):
+        assert deadline.wait(0.05), difference
 
+
+def _first_difference(in_mount, in_source, afresh):
     try:
-        # Changes made in the source, and on fusepy those made under another name, take a moment to show.
-        eventually(lambda: (trees := both())[0] == trees[1], 2)
-    except (AssertionError, OSError):
-        time.sleep(1)
-        through_mount, in_source = both()
-        for path in sorted(through_mount.keys() | in_source.keys()):
-            seen, real = through_mount.get(path), in_source.get(path)
-            assert seen == real, f"{path!r} is {seen} in the mount and {real} in the source"
+        seen, real = describe_tree(in_mount, afresh=afresh), describe_tree(in_source)
+    except OSError as error:
+        return repr(error)
+    for path in sorted(seen.keys() | real.keys()):
+        if seen.get(path) != real.get(path):
+            return f"{path!r} is {seen.get(path)} in the mount and {real.get(path)} in the source"
+    return None

@@ -1,5 +1,7 @@
 """Real mounts for tests. Each is served by a daemon in a process of its own."""
 
+import contextlib
+import functools
 import json
 import os
 import re
@@ -8,6 +10,8 @@ import sys
 import threading
 import time
 from pathlib import Path
+
+import psutil
 
 DIRPRIO = [sys.executable, "-m", "dirprio"]
 DRIVERS = ["kernel", "fusepy"]
@@ -25,12 +29,45 @@ def dirprio(*arguments, check=True, **popen):
 
 
 def eventually(condition, seconds=PATIENCE_SECONDS):
-    """Wait until `condition()` is true and return its value."""
-    deadline = time.monotonic() + seconds
+    """Wait until `condition()` is true and return its value. Give `seconds` only to test a promised delay."""
+    deadline = Deadline(seconds)
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still not true after {seconds} s"
-        time.sleep(0.01)
+        assert deadline.wait(), f"still not true after {seconds} s"
     return value
+
+
+class Deadline:
+    """A time limit that a slow or busy machine cannot break.
+
+    It counts only pauses after which every process that the test started is asleep: a daemon that is at
+    work, or waits for a core, is not late. PATIENCE_SECONDS by the clock end it in any case.
+    """
+
+    def __init__(self, seconds):
+        self._left_seconds = seconds
+        self._give_up_at = time.monotonic() + max(seconds, PATIENCE_SECONDS)
+        self._is_short = seconds < PATIENCE_SECONDS
+
+    def wait(self, seconds=0.01):
+        """Pause before another try. False if the last try already began after the limit."""
+        if self._left_seconds <= 0 or time.monotonic() > self._give_up_at:
+            return False
+        time.sleep(seconds)
+        if self._is_short and not any(map(_is_at_work, self._children)):
+            self._left_seconds -= seconds
+        return True
+
+    @functools.cached_property
+    def _children(self):
+        return [child.pid for child in psutil.Process().children(recursive=True)]
+
+
+def _is_at_work(pid):
+    with contextlib.suppress(OSError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            if Path(f"/proc/{pid}/task/{thread}/stat").read_bytes().rpartition(b") ")[2][:1] in b"RD":
+                return True
+    return False
 
 
 def mountpoints():
@@ -58,16 +95,22 @@ class Mount:
         command = [*prefix, *DIRPRIO, "mount", source, path, "--foreground", *options]
         with open(log_path, "wb") as log:
             self.process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd="/")
+        self.watchdog = None
         self.start_watchdog()
         try:
-            eventually(lambda: self.process.poll() is not None or self._answers(), 30)
+            eventually(lambda: self.process.poll() is not None or self._answers())
             assert self.process.poll() is None, self.log()
         except BaseException:
             self._abandon()
             raise
 
     def start_watchdog(self):
-        """No signal ends a call that a daemon has accepted and never answers; the daemon's death does."""
+        """No signal ends a call that a daemon has accepted and never answers; the daemon's death does.
+
+        A long test calls this again whenever it has made progress.
+        """
+        if self.watchdog:
+            self.watchdog.cancel()
         self.watchdog = threading.Timer(HUNG_AFTER_SECONDS, self.process.kill)
         self.watchdog.daemon = True
         self.watchdog.start()
@@ -106,7 +149,7 @@ class Mount:
         try:
             if self.process.poll() is None:
                 self.call("unmount")
-                self.process.wait(30)
+                self.process.wait(PATIENCE_SECONDS)
         finally:
             self._abandon()
         if not self.errors_expected:

@@ -50,7 +50,7 @@ def test_access_that_is_taken_away_in_the_source_ends_in_the_mount(mount, driver
     subprocess.run(["setfacl", "-m", f"u:{STRANGER}:---", source / "by-acl"], check=True)
     (source / "folder").chmod(0o700)
     for name in names:
-        eventually(lambda name=name: is_denied(name), 3)
+        eventually(lambda name=name: is_denied(name))
 
 
 def test_a_read_only_mount_changes_nothing(mount, driver, source):

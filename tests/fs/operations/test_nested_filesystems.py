@@ -89,7 +89,7 @@ def test_changes_in_each_are_noticed(mounted, source):
         (mounted.path / name / "file").read_bytes()
     for name in "ab":
         (source / name / "file").write_text(name)
-    eventually(lambda: [(mounted.path / name / "file").read_bytes() for name in "ab"] == [b"a", b"b"], 3)
+    eventually(lambda: [(mounted.path / name / "file").read_bytes() for name in "ab"] == [b"a", b"b"])
 
 
 def test_they_stay_visible_when_mounted_in_place(twins, mount, driver, source):
