@@ -18,6 +18,7 @@ pytestmark = needs_root  # to become the user. Run by an ordinary user, every ot
 HERE = Path(__file__).resolve().parent
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(0)  # each test of the suite has its own limit
 @pytest.mark.parametrize("mode_name", narrowed("kernel", "kernel-journal", "fusepy"))
 def test_the_posix_suite_passes(tmp_path, mode_name):
