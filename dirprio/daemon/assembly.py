@@ -12,13 +12,13 @@ import threading
 from collections.abc import Callable
 
 from dirprio.daemon.commands import Commands
+from dirprio.daemon.parts import build_filesystem
 from dirprio.daemon.rule_commands import RuleCommands
 from dirprio.daemon.server import ControlServer
 from dirprio.drivers import mounting
 from dirprio.drivers.driver import Driver
 from dirprio.drivers.kernel.driver import KernelDriver, KernelTooOldError
 from dirprio.errors import DirprioError
-from dirprio.fs.delayed.writes import DelayedFilesystem
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import MountEntry, dirprio_mount_at, mount_table
 from dirprio.options import MountOptions
@@ -61,8 +61,7 @@ def _open_filesystem(options: MountOptions, size_bytes: int, parts: contextlib.E
         pending.refuse_if_pending(options.source)
     else:
         disk = parts.enter_context(contextlib.closing(CacheDisk(options.disk_cache, options)))
-    kind = DelayedFilesystem if options.write_back and not options.read_only else Filesystem
-    return kind(options, size_bytes, disk)
+    return build_filesystem(options, size_bytes, disk)
 
 
 def _close(fs: Filesystem) -> bool:
@@ -88,7 +87,7 @@ def _serve(
     for directory in options.priority:
         rules.protect(directory)
     rules.save()
-    governor = memory.Governor(fs.table, size_bytes)
+    governor = memory.Governor(fs.blocks, size_bytes)
     driver = _mount(fs, options)
     parts.callback(driver.end_invalidations)
     entry = dirprio_mount_at(options.mountpoint)

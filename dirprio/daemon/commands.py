@@ -62,13 +62,12 @@ class Commands:
 
     def status(self, *_: object) -> dict[str, Any]:
         """It must not touch the source, which may be hanging."""
-        fs, options, cache = self.fs, self.options, self.fs.table.cache
-        with fs.table.lock:
-            pools = cache.pool_totals()
-            rules = sorted(fs.table.rules, key=lambda rule: (-cache.account(rule).bytes, rule.path))
+        fs, options = self.fs, self.options
+        pools = fs.blocks.pool_totals()
+        rules = sorted(fs.rules, key=lambda rule: (-fs.blocks.account(rule).bytes, rule.path))
         fallback = fs.coherence.fallback
         by_time = fs.coherence.timed or fallback is not None
-        read_ahead, tier = fs.lower.read_ahead, fs.lower.tier
+        read_ahead, tier = fs.read_ahead, fs.tier
         write_out = fs.write_back.status() if fs.write_back else None
         return {
             "pid": os.getpid(),
@@ -78,7 +77,7 @@ class Commands:
             "mountpoint": options.mountpoint,
             "uptime_seconds": time.monotonic() - self.started_at,
             "size_bytes": self.governor.size_bytes,
-            "effective_size_bytes": cache.size_bytes,
+            "effective_size_bytes": fs.blocks.size_bytes,
             "block_size_bytes": options.block_size_bytes,
             "dirty_bytes": write_out["dirty_bytes"] if write_out else 0,
             "rss_bytes": psutil.Process().memory_info().rss,
@@ -92,9 +91,9 @@ class Commands:
             "rules": [self.rules.describe(rule) for rule in rules[:_RULES_IN_STATUS]],
             "rule_count": len(rules),
             "watch": {
-                "directories": len(fs.coherence.watcher),
+                "directories": len(fs.watcher),
                 "fallback": fallback,
-                "revalidate_seconds": fs.coherence.revalidate_seconds if by_time else None,
+                "revalidate_seconds": fs.expiry.seconds if by_time else None,
             },
             "processes": fs.activity.processes(_PROCESSES_IN_STATUS),
             "locked": self.page_locks.status() if self.page_locks else None,
@@ -114,7 +113,7 @@ class Commands:
     def restore_rules(self) -> None:
         """After a mount: find the saved rules' directories, and warm those that ask for it, highest first."""
         self.rules.bind_all()
-        for rule in sorted(self.fs.table.rules, key=lambda rule: -rule.level):
+        for rule in sorted(self.fs.rules, key=lambda rule: -rule.level):
             if rule.warm and not rule.bypass:
                 try:
                     residency.Warming(self.fs, self.options.block_size_bytes).run([rule.path], lambda _: None)
@@ -126,8 +125,8 @@ class Commands:
         for path in self._paths(arguments):
             with self.fs.tree.at(path) as node:
                 amounts.append(residency.evict(self.fs, node))
-                if isinstance(node, Directory) and self.fs.lower.tier is not None:
-                    self.fs.lower.tier.forget_below(path)  # most of its files have no node
+                if isinstance(node, Directory) and self.fs.tier is not None:
+                    self.fs.tier.forget_below(path)  # most of its files have no node
         self.await_invalidations()
         return_free_memory()
         return {"files": sum(each.files for each in amounts), "bytes": sum(each.bytes for each in amounts)}
@@ -159,8 +158,8 @@ class Commands:
 
     def flush(self, _: Arguments, progress: Progress) -> dict[str, Any]:
         written_bytes = self._drain(progress)
-        if self.fs.lower.tier is not None:
-            self.fs.lower.tier.flush()
+        if self.fs.tier is not None:
+            self.fs.tier.flush()
         return {"written_bytes": written_bytes}
 
     def unmount(self, _: Arguments, progress: Progress) -> dict[str, Any]:

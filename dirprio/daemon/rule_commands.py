@@ -57,18 +57,18 @@ class RuleCommands:
         """A --priority directory. A saved rule on it keeps its settings, unless it is a bypass."""
         with explained(f"--priority {directory}"):
             path = relative_path(directory)
-            saved = self._fs.table.rules.get(path)
+            saved = self._fs.rules.get(path)
             if saved is None or saved.bypass:
-                self._fs.priorities.add(Rule(path))
+                self._fs.add_rule(Rule(path))
 
     def bind_all(self) -> None:
         """Find the directories of the rules that were loaded."""
-        for rule in self._fs.table.rules:
+        for rule in self._fs.rules:
             with suppress(OSError), self._fs.tree.at(rule.path):
                 pass
 
     def add(self, arguments: dict[str, Any], _: Progress) -> dict[str, Any]:
-        rules = self._fs.table.rules
+        rules = self._fs.rules
         with explained("add"):
             rule = rule_from_json(arguments)
         with explained(shown_path(self._mountpoint, rule.path)):
@@ -78,7 +78,7 @@ class RuleCommands:
                     raise ValueError(f"a mount takes at most {MAX_RULES} rules")
                 changed = existing is None or rule_to_json(existing) != rule_to_json(rule)
                 if existing is None or changed:
-                    self._fs.priorities.add(rule)
+                    self._fs.add_rule(rule)
                 else:
                     rule = existing
             self.save()
@@ -107,26 +107,25 @@ class RuleCommands:
         return {"path": shown}
 
     def list(self, *_: object) -> list[dict[str, Any]]:
-        return [self.describe(rule) for rule in sorted(self._fs.table.rules, key=lambda rule: rule.path)]
+        return [self.describe(rule) for rule in sorted(self._fs.rules, key=lambda rule: rule.path)]
 
     def describe(self, rule: Rule) -> dict[str, Any]:
-        with self._fs.table.lock:
-            account = self._fs.table.cache.account(rule)
-            return rule_to_json(rule) | {
-                "path": shown_path(self._mountpoint, rule.path),
-                "inode": self._fs.priorities.inode(rule),
-                "resident_bytes": account.bytes,
-                "hits": account.hits,
-                "misses": account.misses,
-                "evictions": account.evictions,
-                "saved_bytes": account.hit_bytes,
-            }
+        account = self._fs.blocks.account(rule)
+        return rule_to_json(rule) | {
+            "path": shown_path(self._mountpoint, rule.path),
+            "inode": self._fs.priorities.inode(rule),
+            "resident_bytes": account.bytes,
+            "hits": account.hits,
+            "misses": account.misses,
+            "evictions": account.evictions,
+            "saved_bytes": account.hit_bytes,
+        }
 
     def save(self) -> None:
         with self._saving:
             if self._saved is not None and self._unsaved.is_set():
                 self._unsaved.clear()
-                self._saved.save(self._fs.table.rules)
+                self._saved.save(self._fs.rules)
 
     def _keep_saving(self) -> None:
         """Rules also change by themselves, when their directories are renamed."""
@@ -137,7 +136,7 @@ class RuleCommands:
         """What all the protected trees would take. Those not measured yet are, while there is time."""
         known, self._tree_bytes = self._tree_bytes, {}
         total_bytes = 0
-        for rule in self._fs.table.rules:
+        for rule in self._fs.rules:
             if rule in known:
                 self._tree_bytes[rule] = known[rule]
             elif not rule.bypass and time.monotonic() < deadline:
@@ -145,5 +144,5 @@ class RuleCommands:
                     self._tree_bytes[rule] = residency.measure(self._fs, rule, deadline).bytes
             if not rule.bypass:
                 tree_bytes = self._tree_bytes.get(rule, 0)
-                total_bytes += min(tree_bytes, rule.cap_bytes(self._fs.table.cache.size_bytes) or tree_bytes)
+                total_bytes += min(tree_bytes, rule.cap_bytes(self._fs.blocks.size_bytes) or tree_bytes)
         return total_bytes

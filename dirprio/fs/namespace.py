@@ -8,10 +8,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from dirprio.fs.coherence.opener import GONE, os_error
+from dirprio.errors import os_error
+from dirprio.fs.coherence.opener import GONE, Opener
 from dirprio.fs.coherence.revalidation import Coherence
-from dirprio.fs.coherence.silly_renames import HIDDEN_NAME
-from dirprio.fs.inodes.nodes import FOREVER, OPENED, RETIRED, UNLINKED, WATCHED, WRITTEN, Directory, Node
+from dirprio.fs.coherence.silly_renames import HIDDEN_NAME, SillyRenames
+from dirprio.fs.inodes.dentries import Dentries
+from dirprio.fs.inodes.nodes import (
+    Directory,
+    Node,
+    Place,
+)
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.tree import Tree
 from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
@@ -32,12 +38,15 @@ class Caller(NamedTuple):
 
 class Namespace:
     def __init__(
-        self, source: Source, table: InodeTable, coherence: Coherence, tree: Tree, xattrs: ExtendedAttributes
-    ) -> None:
+        self, source: Source, table: InodeTable, dentries: Dentries, opener: Opener, coherence: Coherence,
+        tree: Tree, xattrs: ExtendedAttributes, silly_renames: SillyRenames,
+    ) -> None:  # fmt: skip
         self._descriptors = source.descriptors
         self._table = table
         self._coherence = coherence
-        self._opener = coherence.opener
+        self._opener = opener
+        self._dentries = dentries
+        self._silly_renames = silly_renames
         self._tree = tree
         self._xattrs = xattrs
         self._identity = os.geteuid(), os.getegid()
@@ -64,25 +73,18 @@ class Namespace:
         return self._make(directory, name, caller, lambda fd: os.symlink(target, name, dir_fd=fd))
 
     def link(self, node: Node, directory: Directory, name: bytes) -> Node:
-        table = self._table
-        with table.node_locks(directory, node):
+        with self._table.node_locks(directory, node):
             above, descriptor = self._opener.directory(directory), self._opener.any(node)
             self._coherence.verify(node, descriptor)
             self._act([(directory, above)], lambda: syscalls.link(descriptor.path, above.fd, name))
-            with table.lock:
-                table.detach(directory, name)
-                table.attach(directory, name, node)
-                table.hold(node)
-                node.flags &= ~UNLINKED
-                table.balance()
+            self._dentries.record_link(directory, name, node)
             self._descriptors.unpin(node)
             self._coherence.adopt(node, descriptor)
             return node
 
     def remove(self, directory: Directory, name: bytes, node: Node) -> None:
         """Unlink or rmdir. `node`, held by the caller, is what the name leads to."""
-        table = self._table
-        with table.node_locks(directory, node):
+        with self._table.node_locks(directory, node):
             above = self._opener.directory(directory)
             pinned, status = self._pin(node, in_use=node.refcount > 1)
             try:
@@ -90,26 +92,21 @@ class Namespace:
                     self._act([(directory, above)], lambda: self._rmdir(above, name, node))
                 else:
                     self._act([(directory, above)], lambda: os.unlink(name, dir_fd=above.fd))
-                with table.lock:
-                    removed = table.detach(directory, name)
-                    if isinstance(node, Directory):
-                        self._retire_removed_directory(directory, name, removed)
-                    self._note_absent(directory, name)
-                    self._tree.silly_renames.expect(node, status)
+                self._dentries.record_removed(directory, name, isinstance(node, Directory))
+                self._silly_renames.expect(node, status)
             finally:
                 self._unpin(node, pinned)
 
     def rename(
         self,
-        old: tuple[Directory, bytes],
-        new: tuple[Directory, bytes],
+        old: Place,
+        new: Place,
         node: Node,
         target: Node | None,
         flags: int,
     ) -> None:
         """`node` and `target`, held by the caller, are what the two names lead to."""
-        table = self._table
-        with table.node_locks(old[0], new[0], node, target):
+        with self._table.node_locks(old[0], new[0], node, target):
             old_above, new_above = self._opener.directory(old[0]), self._opener.directory(new[0])
             parents = list({old[0]: old_above, new[0]: new_above}.items())
             pins: dict[Node, Descriptor] = {}
@@ -121,59 +118,19 @@ class Namespace:
                 if target is node:
                     return  # two links to one file: nothing happens
                 vacated = self._is_vacated(*old, old_above, flags)
-                with table.lock:
-                    table.detach(*old)
-                    replaced = table.detach(*new)
-                    if flags & syscalls.RENAME_EXCHANGE:
-                        self._coherence.listener.name_moved(new, old)
-                    elif isinstance(node, Directory):
-                        self._retire_removed_directory(*new, replaced, spared=node)
-                    self._coherence.listener.name_moved(old, new)
-                    self._attach(*new, node)
-                    if target is not None and not flags & syscalls.RENAME_EXCHANGE:
-                        self._tree.silly_renames.expect(target, target_status)
-                    if target is not None and flags & syscalls.RENAME_EXCHANGE:
-                        self._attach(*old, target)
-                    elif vacated:
-                        self._note_absent(*old)
-                    else:
-                        table.drop_index(old[0])
+                swapped = target if flags & syscalls.RENAME_EXCHANGE else None
+                self._dentries.record_renamed(old, new, node, swapped, vacated)
+                if target is not None and swapped is None:
+                    self._silly_renames.expect(target, target_status)
             finally:
                 for pinned_node, pinned in pins.items():
                     self._unpin(pinned_node, pinned)
 
     def _is_vacated(self, directory: Directory, name: bytes, above: Descriptor, flags: int) -> bool:
-        """Whether a rename freed its old name. Onto a link that was just made, it does nothing, unheard."""
+        """Whether a rename freed its old name. Between two links to one file it does nothing."""
         if flags & ~syscalls.RENAME_NOREPLACE:
             return False  # the target or a whiteout took its place
-        return not (
-            directory.flags & WATCHED and os.access(name, os.F_OK, dir_fd=above.fd, follow_symlinks=False)
-        )
-
-    def _attach(self, directory: Directory, name: bytes, node: Node) -> None:
-        """Record a name that we gave, in a table that may lag behind the source. Needs the lock."""
-        if isinstance(node, Directory):
-            if node.parent is not None:
-                self._coherence.unlink_all_names(node)
-            if directory.is_within(node):  # so it seems, until we hear that `directory` has moved out
-                self._table.drop_index(directory)
-                return
-        self._table.attach(directory, name, node)
-
-    def _retire_removed_directory(
-        self, directory: Directory, name: bytes, removed: Node | None, spared: Node | None = None
-    ) -> None:
-        """Retire each directory that the kernel may think we have just removed. Needs the lock.
-
-        One that was moved away a moment before lives on, but the kernel will never list its inode again.
-        """
-        for node in (removed, *self._coherence.listener.formers(directory, name)):
-            if isinstance(node, Directory) and node is not spared:
-                self._table.retire(node)
-                for child in list(node.children):  # or they would keep it alive
-                    self._coherence.unname(node, child)
-                if node.parent is not None:
-                    self._coherence.unlink_all_names(node)
+        return not (directory.is_watched and os.access(name, os.F_OK, dir_fd=above.fd, follow_symlinks=False))
 
     def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
         """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
@@ -189,40 +146,28 @@ class Namespace:
         caller: Caller,
         make: Callable[[int], Descriptor | None],
     ) -> Node:
-        table, coherence = self._table, self._coherence
-        with table.node_lock(directory):
+        with self._table.node_lock(directory):
             above = self._opener.directory(directory)
             try:
                 opened = self._act([(directory, above)], lambda: self._as_caller(caller, make, above.fd))
             except FileExistsError:
                 # Made in the source a moment ago. ESTALE has the kernel look the name up again, and then
                 # report EEXIST or open the file, as the caller's flags and rights decide.
-                with table.lock:
-                    table.drop_index(directory)
+                self._dentries.forget_listing(directory)
                 raise os_error(errno.ESTALE) from None
             made = opened or Descriptor(os.open(name or b"", os.O_PATH | os.O_NOFOLLOW, dir_fd=above.fd))
             candidate = self._tree.new_node(os.fstat(made.fd), made.fd)
-            with table.lock:
-                if not candidate.volume.stable_inodes and (namesake := table.find(candidate.inode)):
-                    table.retire(namesake)
-                node = self._tree.enter(candidate)
-                node.flags |= WRITTEN | (OPENED if opened else 0)
-                if name is None:
-                    node.flags |= UNLINKED
-                    self._descriptors.pin(node, made)
-                else:
-                    table.detach(directory, name)
-                    self._attach(directory, name, node)
-                coherence.renew(node)
-                table.balance()
+            node = self._dentries.record_created(directory, name, candidate, opened is not None)
+            if name is None:
+                self._descriptors.pin(node, made)
             if opened is not None:
                 self._descriptors.add(node, WRITE, opened)
         with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
             if isinstance(node, Directory):
-                coherence.refresh(node)  # which also watches it
+                self._coherence.refresh(node)  # which also watches it
                 self._tree.entries(node, 0, 0)
             elif opened is not None and not os.listxattr(opened.fd):
-                node.xattrs = ()
+                self._table.record_xattrs(node, ())
         return node
 
     def _as_caller(
@@ -244,13 +189,11 @@ class Namespace:
             result = action()
         finally:  # afterwards, so that a look-up which may have seen the old state looks again
             for directory, _ in parents:
-                directory.version += 2
+                self._dentries.note_names_changed(directory)
         for directory, descriptor in parents:
-            if not directory.flags & WATCHED:
+            if not directory.is_watched:
                 # Our change hides others' from the directory's mtime, so the next pass must ask the source.
-                index = directory.index
-                if index is not None and index.listing is not None:
-                    index.listing.expires = 0.0
+                self._dentries.expire_listing(directory)
             self._adopt(directory, descriptor)
         return result
 
@@ -258,36 +201,22 @@ class Namespace:
         try:
             self._coherence.adopt(node, descriptor)
         except OSError:  # the change is made, and must be reported as made
-            node.expires = 0.0
+            self._table.expire(node)
 
     def _pin(self, node: Node, in_use: bool) -> tuple[Descriptor, os.stat_result]:
         try:
             pinned = self._opener.pin(node, closing_ok=not in_use)
             status = self._coherence.verify(node, pinned)
         except OSError:
-            if not _needs_pin(node):
+            if not node.needs_pin:
                 self._descriptors.unpin(node)
             raise
-        with self._table.lock:
-            node.flags |= UNLINKED  # early, so that no reader takes this for someone else's doing
+        self._dentries.begin_unlink(node)
         return pinned, status
 
     def _unpin(self, node: Node, pinned: Descriptor) -> None:
-        """A file that has lost its last known name keeps its pin until it is dropped."""
         self._adopt(node, pinned)
-        with self._table.lock:
-            if node.parent is None and not node.volume.stable_inodes:
-                self._table.retire(node)
-            if not _needs_pin(node):
-                node.flags &= ~UNLINKED
-                self._descriptors.unpin(node)
-                if node.expires == FOREVER and not (node.parent and node.parent.flags & WATCHED):
-                    self._coherence.renew(node)
-            self._table.balance()
-
-    def _note_absent(self, directory: Directory, name: bytes) -> None:
-        if directory.index is None or directory.index.listing is None:
-            self._tree.note_absent(directory, name)
+        self._dentries.end_unlink(node)
 
     def _rmdir(self, above: Descriptor, name: bytes, node: Directory) -> None:
         """A remote source keeps a deleted file, hidden, until we close it just after the kernel lets go."""
@@ -304,8 +233,3 @@ class Namespace:
                     return os.rmdir(name, dir_fd=above.fd)
             self._descriptors.close_released(0)
             time.sleep(0.005)
-
-
-def _needs_pin(node: Node) -> bool:
-    """A directory that was not removed will be found again under its new name."""
-    return node.parent is None and (bool(node.flags & RETIRED) or not isinstance(node, Directory))

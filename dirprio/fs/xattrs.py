@@ -5,7 +5,8 @@ import functools
 import os
 import stat
 
-from dirprio.fs.coherence.opener import os_error
+from dirprio.errors import os_error
+from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes.nodes import Node, Xattrs
 from dirprio.fs.inodes.table import InodeTable
@@ -15,9 +16,10 @@ ACCESS_ACL, DEFAULT_ACL = ACLS = (b"system.posix_acl_access", b"system.posix_acl
 
 
 class ExtendedAttributes:
-    def __init__(self, source: Source, table: InodeTable, coherence: Coherence) -> None:
+    def __init__(self, source: Source, table: InodeTable, opener: Opener, coherence: Coherence) -> None:
         self._source = source
         self._table = table
+        self._opener = opener
         self._coherence = coherence
 
     def is_cached(self, node: Node, name: bytes | None = None) -> bool:
@@ -32,7 +34,7 @@ class ExtendedAttributes:
         for known_name, value in self._known(node):
             if known_name == name:
                 if value is None:
-                    descriptor = self._coherence.opener.any(node)
+                    descriptor = self._opener.any(node)
                     return os.getxattr(descriptor.path, name)
                 return value
         return None
@@ -42,7 +44,7 @@ class ExtendedAttributes:
     ) -> None:
         """Set an attribute, or with None remove it."""
         with self._table.node_lock(node):
-            descriptor = self._coherence.opener.any(node)
+            descriptor = self._opener.any(node)
             self._coherence.verify(node, descriptor)
             try:
                 if value is None:
@@ -52,7 +54,7 @@ class ExtendedAttributes:
                 if clear_set_gid and (mode := os.fstat(descriptor.fd).st_mode) & stat.S_ISGID:
                     os.chmod(descriptor.path, stat.S_IMODE(mode) & ~stat.S_ISGID)
             finally:
-                node.xattrs = None
+                self._table.record_xattrs(node, None)
                 self._coherence.adopt(node, descriptor)
 
     def _known(self, node: Node) -> Xattrs:
@@ -60,7 +62,7 @@ class ExtendedAttributes:
         if known is not None:
             return known
         with self._table.node_lock(node):
-            descriptor = self._coherence.opener.any(node)
+            descriptor = self._opener.any(node)
             self._source.metadata_reads += 1
             try:
                 names = [os.fsencode(name) for name in os.listxattr(descriptor.path)]
@@ -73,7 +75,8 @@ class ExtendedAttributes:
                 if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
                     raise
                 known = ()
-            node.xattrs = known = _shared(known)
+            known = _shared(known)
+            self._table.record_xattrs(node, known)
             return known
 
 

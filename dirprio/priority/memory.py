@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import psutil
 
-from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.inodes.blocks import Blocks
 
 log = logging.getLogger(__name__)
 
@@ -100,9 +100,9 @@ def return_free_memory() -> None:
 class Governor:
     """Keeps the cache at the size that was asked for, or at what memory allows if that is less."""
 
-    def __init__(self, table: InodeTable, size_bytes: int) -> None:
+    def __init__(self, blocks: Blocks, size_bytes: int) -> None:
         self.size_bytes = size_bytes
-        self._table = table
+        self._blocks = blocks
         self._adjusting = threading.Lock()
         self._peak_bytes = 0  # the most that the cache has held since memory was last returned
         self._stopped = threading.Event()
@@ -127,7 +127,7 @@ class Governor:
 
     def _adjust(self) -> int:
         """Resize if need be, and return the memory that is available."""
-        table, cache = self._table, self._table.cache
+        cache = self._blocks
         with self._adjusting:
             held_bytes = cache.charged_bytes
             tightest = min(headrooms(), key=lambda each: each.spare_bytes)
@@ -137,8 +137,7 @@ class Governor:
             ):
                 if target < held_bytes and cache.size_bytes == self.size_bytes:
                     log.info("memory is short; the cache shrinks until that passes")
-                with table.lock:
-                    table.resize(target)
+                cache.resize(target)
             self._peak_bytes = max(self._peak_bytes, held_bytes)
             freed_bytes = self._peak_bytes - cache.charged_bytes
             if freed_bytes > (MIB if tightest.spare_bytes < 0 else _TRIM_AFTER_BYTES):

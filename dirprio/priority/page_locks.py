@@ -16,7 +16,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dirprio.cache.blocks import block_span
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Node
@@ -50,9 +49,8 @@ class PageLocks:
     """Made before the mount, which may cover the files that Python needs to start the holder."""
 
     def __init__(self, fs: Filesystem, options: MountOptions) -> None:
-        self._table = fs.table
+        self._blocks, self._dentries = fs.blocks, fs.dentries
         self._limit_bytes = options.lock_pages_bytes
-        self._block_size_bytes = options.block_size_bytes
         self._talking = threading.Lock()  # guards the pipes and the three below
         self._chosen: dict[Node, _File] = {}
         self._tries_left = 0
@@ -104,8 +102,7 @@ class PageLocks:
         work_seconds = 0.0
         while not self._closed.wait(max(_PAUSE_SECONDS, work_seconds * _PAUSE_PER_SECOND_OF_WORK)):
             started = time.thread_time()
-            with self._table.lock:
-                state = self._table.cache.pool_totals()["protected"], self._table.moves, self._rule_changes
+            state = self._blocks.pool_totals()["protected"], self._dentries.moves, self._rule_changes
             with self._talking:
                 if state != self._seen:
                     self._seen, self._tries_left = state, _TRIES
@@ -115,9 +112,7 @@ class PageLocks:
 
     def _choose(self) -> dict[Node, _File]:
         """Higher levels first; within one, those that are locked already, then those used last."""
-        with self._table.lock:
-            blocks = self._table.cache.youngest_protected(_MOST_BLOCKS_SEEN)
-        nodes = dict.fromkeys([*self._chosen, *(each.file for each in blocks if isinstance(each.file, Node))])
+        nodes = dict.fromkeys([*self._chosen, *self._blocks.youngest_protected(_MOST_BLOCKS_SEEN)])
         chosen: dict[Node, _File] = {}
         room_bytes = self._limit_bytes
         for node in sorted(nodes, key=lambda node: -node.account.level):
@@ -130,12 +125,8 @@ class PageLocks:
 
     def _if_eligible(self, node: Node) -> _File | None:
         """A file must be wholly in the protected pool, so that locking it reads nothing from the source."""
-        with self._table.lock:
-            size_bytes, path = node.size_bytes, node.path()
-            if not node.account.level or not node.blocks or path is None:
-                return None
-            is_whole = len(node.blocks) == len(block_span(0, size_bytes, self._block_size_bytes))
-            return _File(node, path, node.version, size_bytes) if is_whole else None
+        found = self._blocks.wholly_protected(node)
+        return None if found is None else _File(node, *found)
 
     def _apply(self, chosen: dict[Node, _File]) -> bool:
         """Have just these files locked. False if another round is due, to try again or to confirm."""

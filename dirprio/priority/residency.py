@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
-from dirprio.cache.blocks import block_length, block_span
-from dirprio.cache.pools import MOUNT_OVERHEAD
 from dirprio.cache.rules import Rule
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Directory, Node, join
@@ -40,7 +38,7 @@ def walk(
 ) -> Iterator[tuple[bytes, os.stat_result]]:
     """Everything at and below a path, straight from the source. What cannot be read is passed over."""
     with fs.tree.at(path) as node:
-        top = fs.coherence.opener.any(node)
+        top = fs.opener.any(node)
     yield path, os.fstat(top.fd)
     pending = [(top, b".", path)] if isinstance(node, Directory) else []
     linked: set[tuple[int, int]] = set()
@@ -71,7 +69,7 @@ def walk(
 def measure(fs: Filesystem, rule: Rule, deadline: float) -> Amount:
     """The files that a rule governs, as far as they can be counted by a time on the monotonic clock."""
     amount = Amount()
-    rule_for = fs.table.rules.rule_for
+    rule_for = fs.rules.rule_for
     for path, status in walk(fs, rule.path, lambda path: rule.recursive and rule_for(path, True) is not None):
         if stat.S_ISREG(status.st_mode) and rule_for(path) is rule:
             amount.files += 1
@@ -88,26 +86,13 @@ def size_of(fs: Filesystem, path: bytes) -> Amount:
 
 
 def resident(fs: Filesystem, node: Node) -> Amount:
-    with fs.table.lock:
-        held = [each.blocks for each in _known_nodes(node) if each.blocks]
-        return Amount(len(held), sum(block.size_bytes for blocks in held for block in blocks.values()))
+    return Amount(*fs.blocks.resident(node))
 
 
 def evict(fs: Filesystem, node: Node) -> Amount:
     amount = resident(fs, node)
-    with fs.table.lock:
-        nodes = _known_nodes(node)
-    for each in nodes:
-        with fs.table.lock:
-            if isinstance(each, Directory):
-                fs.table.drop_index(each)
-            else:
-                fs.coherence.invalidate(each)
+    fs.table.evict(node)
     return amount
-
-
-def _known_nodes(node: Node) -> set[Node]:
-    return set(node.known_tree()) if isinstance(node, Directory) else {node}
 
 
 class Warming:
@@ -116,13 +101,14 @@ class Warming:
     def __init__(self, fs: Filesystem, block_size_bytes: int) -> None:
         self._fs = fs
         self._block_size_bytes = block_size_bytes
-        self._result = Warmed()  # it and the two below are guarded by the table's lock
+        self._lock = threading.Lock()  # guards the three below
+        self._result = Warmed()
         self._promised_bytes = 0  # being read now
         self._normal_bytes = 0  # warmed into the normal pool, where it must not push itself out
         self._cancelled = threading.Event()
 
     def run(self, paths: Iterable[bytes], progress: Callable[[Warmed], None]) -> Warmed:
-        result, rules = self._result, self._fs.table.rules
+        result, rules = self._result, self._fs.rules
         work: dict[bytes, None] = {}
         for top in paths:
             for path, status in walk(self._fs, top):
@@ -147,7 +133,7 @@ class Warming:
 
     def _is_left_out(self, top: bytes, path: bytes) -> bool:
         """Warming a rule's directory means what the rule covers."""
-        return path != top and self._fs.table.rules.rule_for(top, True) is not None
+        return path != top and self._fs.rules.rule_for(top, True) is not None
 
     def _work(self, queue: Iterator[bytes]) -> None:
         tree = self._fs.tree
@@ -163,12 +149,12 @@ class Warming:
                     elif node.is_file:
                         self._load(node)
             except OSError:
-                with self._fs.table.lock:
+                with self._lock:
                     self._result.errors += 1
 
     def _load(self, node: Node) -> None:
-        table, size_bytes = self._fs.table, node.size_bytes
-        step = max(self._block_size_bytes, min(_WARMING_STEP_BYTES, table.cache.size_bytes // 64))
+        size_bytes = node.size_bytes
+        step = max(self._block_size_bytes, min(_WARMING_STEP_BYTES, self._fs.blocks.size_bytes // 64))
         step -= step % self._block_size_bytes
         for offset in range(0, size_bytes, step):
             length = min(step, size_bytes - offset)
@@ -179,33 +165,23 @@ class Warming:
             try:
                 self._fs.reader.read(node, offset, length, Cost())
             finally:
-                with table.lock:
+                with self._lock:
                     self._promised_bytes -= promised_bytes
-            with table.lock:
+            with self._lock:
                 self._result.bytes += length
-        with table.lock:
+        with self._lock:
             self._result.files += 1
 
     def _promise(self, node: Node, offset: int, length: int) -> int | None:
         """Set room aside for a range, if there is any."""
-        cache, span = self._fs.table.cache, block_span(offset, length, self._block_size_bytes)
-        with self._fs.table.lock:
+        with self._lock:
             account = node.account
-            missing = [index for index in span if index not in (node.blocks or ())]
-            needed_bytes = sum(
-                block_length(index, node.size_bytes, self._block_size_bytes) for index in missing
-            )
-            if cache.charged_bytes > cache.used_bytes:
-                needed_bytes += (
-                    MOUNT_OVERHEAD.of_block(self._block_size_bytes) * len(missing)
-                    + MOUNT_OVERHEAD.per_file_bytes
-                )
-            room_bytes = cache.room_bytes(account)
-            if account is cache.normal:
+            needed_bytes, room_bytes = self._fs.blocks.room_for(node, offset, length)
+            if account.rule is None:
                 fits = length <= room_bytes + account.bytes - self._normal_bytes
                 self._normal_bytes += length if fits else 0
                 return 0 if fits else None
-            if missing and needed_bytes > room_bytes - self._promised_bytes:
+            if needed_bytes and needed_bytes > room_bytes - self._promised_bytes:
                 return None
             self._promised_bytes += needed_bytes
             return needed_bytes

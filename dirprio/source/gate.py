@@ -29,9 +29,9 @@ class Gate:
             if not self._waiting and self._normal_reads < self._places():
                 self._normal_reads += 1
                 return
-            turn = threading.Event()
-            self._waiting.append(turn)
-        turn.wait()
+            admitted = threading.Event()
+            self._waiting.append(admitted)
+        admitted.wait()
 
     def leave(self, priority: bool) -> None:
         with self._lock:

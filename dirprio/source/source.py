@@ -113,6 +113,9 @@ class Source:
             self._write_bytes += written
         return written
 
+    def close(self) -> None:
+        self.descriptors.close()
+
     def counters(self) -> dict[str, float]:
         with self._lock:
             return {

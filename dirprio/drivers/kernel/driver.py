@@ -41,7 +41,8 @@ class KernelDriver:
             os.close(fd)
             mounting.detach(self._options.mountpoint, lazily=True)
             raise
-        self._fs.coherence.listener = self._invalidations = Invalidations(fd)
+        self._invalidations = Invalidations(fd)
+        self._fs.table.listen(self._invalidations)
         queries = Queries(self._fs, self._invalidations, self._options.kernel_cache)
         updates = Updates(self._fs, queries, features, self._options.kernel_cache)
         Channel(fd, queries.quick, queries.slow | updates.slow, on_end).start()

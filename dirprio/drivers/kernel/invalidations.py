@@ -19,7 +19,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from dirprio.drivers import protocol
-from dirprio.fs.coherence.revalidation import Listener
+from dirprio.fs.inodes.listener import Listener
 from dirprio.fs.inodes.nodes import Directory, Node
 
 log = logging.getLogger(__name__)
@@ -136,7 +136,7 @@ class Invalidations(Listener):
         if (formers := self._stale.get((old[0].id, old[1]))) is not None:
             self._add_name((new[0].id, new[1]), formers)
 
-    def formers(self, directory: Directory, name: bytes) -> list[Directory]:
+    def stale_directories(self, directory: Directory, name: bytes) -> list[Directory]:
         return list(self._stale.get((directory.id, name), ()))
 
     def await_contents(self, node: Node) -> None:

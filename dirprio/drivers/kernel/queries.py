@@ -21,7 +21,7 @@ _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
 
 
 def _time_to_live(expires: float) -> tuple[int, int]:
-    """The kernel may believe an answer exactly as long as we do."""
+    """The kernel may cache an answer exactly as long as we do."""
     if expires == FOREVER:
         return _YEAR_SECONDS, 0
     return divmod(max(0, int((expires - time.monotonic()) * 1e9)), 1_000_000_000)
@@ -88,7 +88,7 @@ class Queries:
         directory = self.directory(header[NODE_ID])
         node = self._tree.look_again(directory, name_at(request, BODY))
         if node is None:
-            return _absent(self._fs.coherence.names_expiry(directory))
+            return _absent(self._fs.expiry.of_names(directory))
         self._invalidations.await_contents(node)
         return self.entry(node)
 
@@ -99,11 +99,11 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        return self.attributes(node) if node.expires > time.monotonic() else None
+        return self.attributes(node) if node.is_valid else None
 
     def getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        self._fs.revalidate(node)
+        self._fs.coherence.revalidate(node)
         self._invalidations.await_contents(node)
         return self.attributes(node)
 
@@ -149,7 +149,7 @@ class Queries:
         offset, whence = fuse.LSEEK_IN.unpack_from(request, BODY)
         attrs = unpack(self._fs.attributes(node))
         is_dense = 0 <= offset < attrs.size_bytes <= attrs.blocks * _SECTOR_BYTES
-        if not is_dense or node.expires <= time.monotonic():
+        if not is_dense or not node.is_valid:
             return None
         return fuse.NUMBER.pack(offset if whence == os.SEEK_DATA else attrs.size_bytes)
 

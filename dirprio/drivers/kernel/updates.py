@@ -6,8 +6,9 @@ from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply, Request, name_at
-from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.namespace import Caller
+from dirprio.fs.writing import Changes
 from dirprio.source.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
 
 _ANY_CHANGE = (
@@ -143,13 +144,13 @@ class Updates:
         name = name_at(request, at)
         at += len(name) + 1
         clear_set_gid = bool(more_flags & fuse.SETXATTR_ACL_KILL_SGID)
-        self._fs.xattrs.set(
+        self._fs.set_xattr(
             self._nodes[header[NODE_ID]], name, request[at : at + length], flags, clear_set_gid
         )
         return b""
 
     def removexattr(self, header: Header, request: Request) -> Reply:
-        self._fs.xattrs.set(self._nodes[header[NODE_ID]], name_at(request, BODY), None)
+        self._fs.set_xattr(self._nodes[header[NODE_ID]], name_at(request, BODY), None)
         return b""
 
 

@@ -7,7 +7,7 @@ import errno
 import os
 import struct
 
-from dirprio.fs.coherence.opener import os_error
+from dirprio.errors import os_error
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.namespace import Caller

@@ -24,7 +24,7 @@ try:
 except OSError:
     raise DirprioError("the fusepy driver needs libfuse 2; install libfuse2 (or libfuse2t64)") from None
 
-_TIMEOUT_SECONDS = 0.5  # the kernel cannot be told of a change, so it believes an answer only this long
+_TIMEOUT_SECONDS = 0.5  # the kernel cannot be told of a change, so it caches an answer only this long
 _CAP_DONT_MASK = 1 << 6
 _CONNECTION_WANT = 6  # the place of `want` in struct fuse_conn_info, which is all unsigned ints
 
@@ -133,7 +133,7 @@ class FusepyDriver:
         options = self._options
         timeout = _TIMEOUT_SECONDS
         if self._fs.coherence.timed:
-            timeout = min(timeout, self._fs.coherence.revalidate_seconds / 4)
+            timeout = min(timeout, self._fs.expiry.seconds / 4)
         entry_timeout = 0 if options.allow_other else timeout  # each user's way through ACLs is checked
         flags = mounting.generic_flags(options)
         return [

@@ -4,7 +4,6 @@ import ctypes
 import errno
 import os
 import stat
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +12,14 @@ from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.paths import HIDDEN_NAME, Paths
 from dirprio.drivers.libfuse.views import Views, state_of
 from dirprio.drivers.protocol import Op
-from dirprio.fs.coherence.opener import GONE, os_error
-from dirprio.fs.filesystem import Changes, Filesystem
+from dirprio.errors import os_error
+from dirprio.fs.coherence.opener import GONE
+from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.nodes import UNLINKED, Node
+from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.namespace import Caller
 from dirprio.fs.tree import as_directory
+from dirprio.fs.writing import Changes
 from dirprio.fs.xattrs import ACCESS_ACL, ACLS
 from dirprio.options import MountOptions
 from dirprio.source.syscalls import UTIME_NOW
@@ -243,10 +244,11 @@ class Operations:
     def _was_replaced(self, info: Pointer) -> bool:
         """Whether someone else took the name of a file that is open through the page cache."""
         handle = self._views.handles[info.contents.fh]
-        if handle.view is None or handle.node.parent is not None:
-            return False
-        with self._fs.table.lock:  # a rename of ours leaves it nameless only while it has the lock
-            return handle.node.parent is None and not handle.node.flags & UNLINKED
+        return (
+            handle.view is not None
+            and handle.node.parent is None
+            and self._fs.table.was_replaced(handle.node)
+        )
 
     def _is_open(self, node: Node) -> bool:
         with self._views.lock:
@@ -259,9 +261,9 @@ class Operations:
 
     def _describe(self, path: bytes | None, node: Node, status: Any) -> int:
         self._current.is_contested = path is not None and self._views.is_contested(path, node)
-        if node.expires <= time.monotonic():
+        if not node.is_valid:
             self._require_time()
-            self._fs.revalidate(node)
+            self._fs.coherence.refresh(node)
         attrs = attributes.unpack(self._fs.attributes(node))
         status.st_ino, status.st_mode, status.st_nlink = attrs.inode, attrs.mode, attrs.links
         status.st_uid, status.st_gid, status.st_rdev = attrs.uid, attrs.gid, attrs.rdev
@@ -287,7 +289,7 @@ class Operations:
                 raise os_error(errno.EPERM)
             sets_mode = name == ACCESS_ACL and value is not None
             clear_set_gid = sets_mode and caller.uid != 0 and attrs.gid not in groups_of(caller)
-            self._fs.xattrs.set(node, name, value, flags, clear_set_gid)
+            self._fs.set_xattr(node, name, value, flags, clear_set_gid)
 
     def _hide(self, path: bytes, hidden_path: bytes) -> None:
         node = self._paths.hold(path)

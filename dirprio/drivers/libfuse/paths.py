@@ -32,8 +32,7 @@ class Paths:
 
     def hold(self, path: bytes, rights: int = 0) -> Node:
         if self.hidden and (node := self.hidden.get(path.rpartition(b"/")[2])) is not None:
-            with self._fs.table.lock:
-                self._fs.table.hold(node)
+            self._fs.table.hold(node)
             return node
         if self._shared and path != b"/":
             with self._tree.at(path.rpartition(b"/")[0]) as directory:

@@ -8,34 +8,25 @@ ESTALE.
 import errno
 import os
 import stat
-import threading
-from collections.abc import Callable
-from typing import TypeVar
 
+from dirprio.errors import os_error
 from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.nodes import ROOT_ID, WRITTEN, Directory, Node
-from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import PATH, READ, WRITE, Descriptor
+from dirprio.source.permissions import as_owner
 from dirprio.source.source import Source
 
-Result = TypeVar("Result")
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
 _SETTLING_NS = 2_000_000_000  # a FUSE source may stamp our own write again when it has stored it
 
 
-def os_error(number: int) -> OSError:
-    return OSError(number, os.strerror(number))
-
-
 class Opener:
-    def __init__(self, source: Source, table: InodeTable, on_lost: Callable[[Node], None]) -> None:
+    def __init__(self, source: Source, dentries: Dentries) -> None:
         self._source = source
         self._descriptors = source.descriptors
-        self._table = table
-        self._on_lost = on_lost  # told, under the lock, of a node whose names all lead elsewhere
-        self._lending = threading.Lock()
-        table.on_drop.append(self._descriptors.release)
+        self._dentries = dentries
 
     def directory(self, node: Directory) -> Descriptor:
         """A descriptor for the *at calls."""
@@ -109,7 +100,7 @@ class Opener:
         if volume.stable_inodes:
             same_number = status.st_ino ^ volume.inode_mask == node.inode
             return same_number and syscalls.generation(fd, name) == node.generation
-        # An edit cannot be told from a replacement here, and only the second reading is always safe.
+        # An edit cannot be told from a replacement here, so take it for a replacement, which is always safe.
         if isinstance(node, Directory) or self._descriptors.peek(node, WRITE):
             return True
         known = attributes.unpack(node.attrs)
@@ -118,22 +109,18 @@ class Opener:
 
     def _reopen(self, node: Node, flags: int, owner_bit: int) -> Descriptor:
         reached = self.any(node)
-        return Descriptor(self._as_owner(reached, owner_bit, lambda: os.open(reached.path, flags)))
+        return Descriptor(as_owner(reached.fd, owner_bit, lambda: os.open(reached.path, flags)))
 
     def _reach(self, node: Node) -> Descriptor:
-        table = self._table
         while True:
-            with table.lock:
-                moves, names = table.moves, node.names()
+            moves, names = self._dentries.names(node)
             if (pinned := self._descriptors.pinned(node)) is not None:
                 return pinned
             for parent, name in names:
                 if (descriptor := self._try_name(node, parent, name)) is not None:
                     return descriptor
-            with table.lock:
-                if node.names() == names and moves == table.moves and not self._descriptors.pinned(node):
-                    self._on_lost(node)
-                    raise os_error(errno.ESTALE)
+            if self._dentries.unlink_unless_moved(node, moves, names):
+                raise os_error(errno.ESTALE)
 
     def _try_name(self, node: Node, parent: Directory, name: bytes) -> Descriptor | None:
         self._source.metadata_reads += 1
@@ -141,33 +128,10 @@ class Opener:
             above = self.directory(parent)
             flags = os.O_PATH | os.O_NOFOLLOW
             found = Descriptor(
-                self._as_owner(above, stat.S_IXUSR, lambda: os.open(name, flags, dir_fd=above.fd))
+                as_owner(above.fd, stat.S_IXUSR, lambda: os.open(name, flags, dir_fd=above.fd))
             )
             return found if self.is_same_file(node, os.fstat(found.fd), found.fd) else None
         except OSError as error:
             if error.errno in GONE:
                 return None
             raise
-
-    def _as_owner(self, guard: Descriptor, owner_bit: int, action: Callable[[], Result]) -> Result:
-        """Do something that the mode of one of our own files may forbid.
-
-        The kernel checked the caller when it opened the file, and an open file outlasts a chmod. An
-        unprivileged daemon, opening late, lends itself the missing bit for a moment. Holding a descriptor
-        instead would take one for every read-only file that git has ever written.
-        """
-        try:
-            return action()
-        except PermissionError as error:
-            if error.errno != errno.EACCES:
-                raise
-        with self._lending:
-            status = os.fstat(guard.fd)
-            mode = stat.S_IMODE(status.st_mode)
-            if status.st_uid != os.geteuid() or mode & owner_bit:
-                return action()
-            os.chmod(guard.path, mode | owner_bit)
-            try:
-                return action()
-            finally:
-                os.chmod(guard.path, mode)

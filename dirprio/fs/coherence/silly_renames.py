@@ -6,12 +6,12 @@ descriptors draw that moment out. Such a name is not listed, or `rm -r` and `cp 
 
 import os
 import re
+import threading
 import time
 from collections import deque
 
 from dirprio.fs.coherence.opener import GONE
 from dirprio.fs.inodes.nodes import Directory, Node
-from dirprio.fs.inodes.table import InodeTable
 from dirprio.source.descriptors import Descriptor
 
 HIDDEN_NAME = re.compile(rb"\.nfs[0-9a-f]{24}|\.fuse_hidden[0-9a-f]{16}")
@@ -21,16 +21,16 @@ _Identity = tuple[int, int]  # device and inode number, as the source tells them
 
 
 class SillyRenames:
-    def __init__(self, table: InodeTable) -> None:
-        self._lock = table.lock
+    def __init__(self) -> None:
+        self._lock = threading.Lock()  # guards the two below
         self._open: dict[Node, _Identity] = {}
         self._closing: deque[tuple[float, _Identity]] = deque()
-        table.on_drop.append(self._note_closing)
 
     def expect(self, node: Node, status: os.stat_result) -> None:
-        """Note a file that has just lost a name, with its status from before. Needs the lock."""
+        """Note a file that has just lost a name, with its status from before."""
         if node.volume.remote:
-            self._open[node] = status.st_dev, status.st_ino
+            with self._lock:
+                self._open[node] = status.st_dev, status.st_ino
 
     def conceals(self, directory: Directory, above: Descriptor, name: bytes) -> bool:
         """Whether to keep a name that the source has listed out of our listing."""
@@ -45,10 +45,12 @@ class SillyRenames:
             self._forget_closed()
             return identity in self._open.values() or any(each == identity for _, each in self._closing)
 
-    def _note_closing(self, node: Node) -> None:
-        if (identity := self._open.pop(node, None)) is not None:
-            self._forget_closed()
-            self._closing.append((time.monotonic() + _CLOSING_SECONDS, identity))
+    def note_dropped(self, node: Node) -> None:
+        """Our descriptors of a file are about to close, and the source will then remove its hidden name."""
+        if node in self._open:
+            with self._lock:
+                self._forget_closed()
+                self._closing.append((time.monotonic() + _CLOSING_SECONDS, self._open.pop(node)))
 
     def _forget_closed(self) -> None:
         while self._closing and self._closing[0][0] < time.monotonic():

@@ -17,7 +17,8 @@ from collections.abc import Callable
 from watchdog.observers import inotify_c
 from watchdog.observers.inotify_c import InotifyConstants as In
 
-from dirprio.fs.inodes.nodes import WATCHED, Node
+from dirprio.fs.inodes.expiry import Expiry
+from dirprio.fs.inodes.nodes import Node
 from dirprio.source.descriptors import Descriptor
 
 log = logging.getLogger(__name__)
@@ -32,20 +33,19 @@ _WRITES = MODIFIED | CLOSED_AFTER_WRITING
 _EVENTS = _WRITES | ARRIVED | LEFT | ATTRIBUTES_CHANGED
 _EVENT = struct.Struct("iIII")
 _PAUSE_SECONDS = 0.05  # between batches, in which the kernel merges repeated events
-_DISTRUST_SECONDS = 60.0
+_AFTER_OVERFLOW_SECONDS = 60.0
 
 Changes = dict[tuple[Node, bytes], int]  # event bits by watched node and name; b"" is the node itself
 
 
 class Watcher:
-    def __init__(self, revalidate_seconds: float) -> None:
-        self._revalidate_seconds = revalidate_seconds
+    def __init__(self, expiry: Expiry) -> None:
+        self._expiry = expiry
         self._lock = threading.Lock()  # guards the three below
         self._nodes: dict[int, tuple[Node, ...]] = {}  # a retired node shares its successor's watch
         self._watches: dict[Node, int] = {}
         self._removals = 0
         self._shortage: str | None = None
-        self.distrusted_until = 0.0
         self.next_batch = 1  # an event from before now is in the batch of this number, or an earlier one
         self._fd = inotify_c.inotify_init()
         if self._fd < 0:
@@ -59,7 +59,9 @@ class Watcher:
     @property
     def fallback(self) -> str | None:
         """Why some of the tree is being checked by time instead."""
-        return "change events were lost" if time.monotonic() < self.distrusted_until else self._shortage
+        return (
+            "change events were lost" if time.monotonic() < self._expiry.events_lost_until else self._shortage
+        )
 
     def start(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
         if self._fd >= 0:
@@ -83,9 +85,6 @@ class Watcher:
                     return True
 
     def unwatch(self, node: Node) -> None:
-        if not node.flags & WATCHED:
-            return
-        node.flags &= ~WATCHED
         with self._lock:
             watch = self._watches.pop(node)
             if others := tuple(each for each in self._nodes[watch] if each is not node):
@@ -98,7 +97,7 @@ class Watcher:
     def _note_shortage(self, reason: str) -> None:
         if self._shortage is None:
             self._shortage = reason
-            log.warning("%s; falling back to --revalidate, every %g s", reason, self._revalidate_seconds)
+            log.warning("%s; falling back to --revalidate, every %g s", reason, self._expiry.seconds)
 
     def _run(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
         waiting = select.poll()
@@ -111,10 +110,10 @@ class Watcher:
             changes, overflowed = self._parse(os.read(self._fd, 1 << 20))
             try:
                 if overflowed:
-                    self.distrusted_until = time.monotonic() + _DISTRUST_SECONDS
+                    self._expiry.events_lost_until = time.monotonic() + _AFTER_OVERFLOW_SECONDS
                     log.warning(
                         "change events were lost; falling back to --revalidate for %g s",
-                        _DISTRUST_SECONDS,
+                        _AFTER_OVERFLOW_SECONDS,
                     )
                 on_changes(changes)
                 if overflowed:
@@ -127,7 +126,7 @@ class Watcher:
     def _parse(self, events: bytes) -> tuple[Changes, bool]:
         changes: Changes = {}
         overflowed = False
-        carried: dict[int, int] = {}  # by the cookie of a rename: word of a write goes along with the file
+        carried: dict[int, int] = {}  # by the cookie of a rename: a write's event goes along with the file
         at = 0
         while at < len(events):
             watch, mask, cookie, length = _EVENT.unpack_from(events, at)

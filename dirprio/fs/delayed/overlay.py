@@ -4,11 +4,11 @@ The overlay is always taken first. Data leaves it only after reaching what lies 
 that order misses nothing.
 """
 
-import time
-
+from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.blocks import Pieces
 from dirprio.fs.inodes.nodes import Node
-from dirprio.fs.reading import Pieces, Reader
+from dirprio.fs.reading import Reader
 from dirprio.source.source import Cost
 from dirprio.source.stamp import SECOND_NS
 from dirprio.storage.writeback.write_back import Overlay, WriteBack
@@ -36,15 +36,16 @@ def overlaid_attributes(packed: bytes, overlay: Overlay) -> bytes:
 class OverlayReader:
     """A `Reader` that also sees dirty data, and does not look beneath it."""
 
-    def __init__(self, reader: Reader, write_back: WriteBack) -> None:
+    def __init__(self, reader: Reader, coherence: Coherence, write_back: WriteBack) -> None:
         self._reader = reader
+        self._coherence = coherence
         self._write_back = write_back
 
     def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None:
         overlay = self._write_back.overlay(node, offset, length)
         if overlay is None:
             return self._reader.cached_read(node, offset, length)
-        if node.expires <= time.monotonic():
+        if not node.is_valid:
             return None
         size_bytes = node.size_bytes
         hidden = _covers(overlay, offset, min(offset + length, size_bytes))
@@ -55,7 +56,7 @@ class OverlayReader:
         overlay = self._write_back.overlay(node, offset, length)
         if overlay is None:
             return self._reader.read(node, offset, length, cost)
-        self._reader.revalidate(node)
+        self._coherence.revalidate(node)
         hidden = _covers(overlay, offset, min(offset + length, node.size_bytes))
         return _merge(
             overlay, [] if hidden else self._reader.read(node, offset, length, cost), offset, length

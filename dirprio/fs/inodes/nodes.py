@@ -1,6 +1,7 @@
-"""What is remembered about one file. `inodes` states which lock guards what."""
+"""What is remembered about one file. The package's opening text says who may change it."""
 
 import stat
+import time
 from collections.abc import Iterator
 
 from dirprio.cache.pools import Account, CachedFile
@@ -77,7 +78,40 @@ class Node(CachedFile):
     def is_file(self) -> bool:
         return stat.S_ISREG(self.mode)
 
-    def names(self) -> "list[tuple[Directory, bytes]]":
+    @property
+    def is_valid(self) -> bool:
+        """Whether what is cached may be used without asking the source."""
+        return self.expires > time.monotonic()
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self.flags & WATCHED)
+
+    @property
+    def is_unlinked(self) -> bool:
+        return bool(self.flags & UNLINKED)
+
+    @property
+    def is_retired(self) -> bool:
+        return bool(self.flags & RETIRED)
+
+    @property
+    def needs_watch(self) -> bool:
+        """A parent's watch misses a directory's entries, and writes through a file's other names."""
+        if self.flags & WATCHED or self.volume.remote:
+            return False
+        return isinstance(self, Directory) or self.link_count > 1
+
+    @property
+    def needs_pin(self) -> bool:
+        """Whether only a descriptor leads to it. A directory that was not removed will be found again."""
+        return self.parent is None and (bool(self.flags & RETIRED) or not isinstance(self, Directory))
+
+    def known_nodes(self) -> "set[Node]":
+        """This node and every node below it."""
+        return set(self.known_tree()) if isinstance(self, Directory) else {self}
+
+    def names(self) -> "list[Place]":
         parent = self.parent
         return [] if parent is None else [(parent, self.name), *(self.links or ())]
 
@@ -99,6 +133,11 @@ class Directory(Node):
         self.children: dict[bytes, Node] = {}  # those that have nodes
         self.index: Index | None = None
 
+    @property
+    def listing(self) -> Listing | None:
+        index = self.index
+        return None if index is None else index.listing
+
     def dot_entries(self) -> list[Entry]:
         kind, above = stat.S_IFDIR >> 12, self.parent or self
         return [(DOT_COOKIE, b".", self.inode, kind), (DOT_DOT_COOKIE, b"..", above.inode, kind)]
@@ -117,6 +156,9 @@ class Directory(Node):
             yield node
             if isinstance(node, Directory):
                 pending.extend(node.children.values())
+
+
+Place = tuple[Directory, bytes]  # a name in a directory
 
 
 class Index:

@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from contents import opened
+from dirprio.daemon.parts import build_filesystem
 from dirprio.fs.event_applier import EventApplier
-from dirprio.fs.filesystem import Changes, Filesystem
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import OPENED
 from dirprio.fs.namespace import Caller
+from dirprio.fs.writing import Changes
 from dirprio.options import MountOptions
 from dirprio.source import syscalls
 from harness import MIB, eventually
@@ -30,7 +31,7 @@ def events_delayed(monkeypatch):
 @pytest.fixture
 def fs(source):
     (source / "file").write_bytes(b"old")
-    filesystem = Filesystem(MountOptions(str(source), "unmounted"), MIB)
+    filesystem = build_filesystem(MountOptions(str(source), "unmounted"), MIB)
     yield filesystem
     filesystem.close()
 

@@ -3,13 +3,16 @@
 import os
 
 from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory
-from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.inodes.store import NodeStore
+from dirprio.source.descriptors import DescriptorCache
 from dirprio.source.source import Volume
 
 
 def test_a_held_directory_keeps_its_place_while_its_parent_is_between_two_names(tmp_path):
-    table, volume = InodeTable(1 << 20, "lru"), Volume(0, 0, remote=False, stable_inodes=True)
+    table = NodeStore(1 << 20, "lru", Expiry(None), DescriptorCache(8))
+    volume = Volume(0, 0, remote=False, stable_inodes=True)
     root, parent, ruled = directories = [
         Directory(table.cache.normal, volume, inode, 0, attributes.pack(os.stat(tmp_path), inode))
         for inode in (10, 11, 12)

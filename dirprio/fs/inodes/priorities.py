@@ -4,47 +4,45 @@ from collections.abc import Callable
 
 from dirprio.cache.rules import Rule
 from dirprio.fs.inodes.nodes import Directory
-from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.tree import Tree, as_directory
+from dirprio.fs.inodes.store import NodeStore
 
 
 class Priorities:
-    def __init__(self, table: InodeTable, tree: Tree) -> None:
+    def __init__(self, store: NodeStore, root: Directory) -> None:
         self.on_change: list[Callable[[], None]] = []  # called under the lock, so none may block
-        self._table = table
-        self._tree = tree
+        self._store = store
+        self._root = root
         self._bound: dict[Rule, Directory] = {}  # each directory is held; guarded by the table's lock
-        table.on_place = self._place
+        store.on_place = self._place
 
-    def add(self, rule: Rule) -> None:
-        """Set a rule on a directory that exists, in place of any other there."""
-        table = self._table
-        with self._tree.at(rule.path) as node, table.lock:
-            directory = as_directory(node)
-            replaced = table.rules.add(rule)
+    def add(self, rule: Rule, directory: Directory) -> None:
+        """Set a rule on its directory, which the caller holds, in place of any other there."""
+        store = self._store
+        with store.lock:
+            replaced = store.rules.add(rule)
             self._bind(rule, directory)
-            table.classify_tree(directory)
+            store.classify_tree(directory)
             if replaced is not None:
                 self._forget(replaced)
             self._changed()
-            table.balance()
+            store.balance()
 
     def restore(self, rule: Rule) -> None:
         """Set a rule before anything is cached. It binds when its directory is first seen."""
-        with self._table.lock:
-            self._table.rules.add(rule)
+        with self._store.lock:
+            self._store.rules.add(rule)
             if not rule.path:
-                self._bind(rule, self._tree.root)
-                self._table.classify(self._tree.root)
+                self._bind(rule, self._root)
+                self._store.classify(self._root)
             self._changed()
 
     def remove(self, path: bytes) -> Rule | None:
-        with self._table.lock:
-            rule = self._table.rules.remove(path)
+        with self._store.lock:
+            rule = self._store.rules.remove(path)
             if rule is not None:
                 self._forget(rule)
                 self._changed()
-                self._table.balance()
+                self._store.balance()
             return rule
 
     def inode(self, rule: Rule) -> int | None:
@@ -54,7 +52,7 @@ class Priorities:
 
     def _place(self, directory: Directory, moved: bool) -> None:
         """A directory has just got its name."""
-        rules = self._table.rules
+        rules = self._store.rules
         if moved or directory.account.rule in self._bound:
             for rule, bound in list(self._bound.items()):
                 path = bound.path()
@@ -66,7 +64,7 @@ class Priorities:
             self._bind(waiting, directory)
 
     def _move(self, rule: Rule, path: bytes) -> None:
-        rules = self._table.rules
+        rules = self._store.rules
         if rules.get(rule.path) is rule:
             rules.remove(rule.path)
         rule.path = path
@@ -76,21 +74,21 @@ class Priorities:
         self._changed()
 
     def _bind(self, rule: Rule, directory: Directory) -> None:
-        self._table.hold(directory)
+        self._store.hold(directory)
         old = self._bound.get(rule)
         self._bound[rule] = directory
         rule.identity = directory.volume.device, directory.inode ^ directory.volume.inode_mask
         if old is not None:
-            self._let_go(old)
+            self._unbind(old)
 
     def _forget(self, rule: Rule) -> None:
         if (directory := self._bound.pop(rule, None)) is not None:
-            self._let_go(directory)
-        self._table.cache.close_account(rule)
+            self._unbind(directory)
+        self._store.cache.close_account(rule)
 
-    def _let_go(self, directory: Directory) -> None:
-        self._table.classify_tree(directory)
-        self._table.release(directory)
+    def _unbind(self, directory: Directory) -> None:
+        self._store.classify_tree(directory)
+        self._store.release(directory)
 
     def _changed(self) -> None:
         for notify in self.on_change:

@@ -1,0 +1,118 @@
+"""Choosing the parts of a mount's filesystem, and handing each the others that it needs."""
+
+from typing import TYPE_CHECKING
+
+from dirprio.cache.rules import PriorityTable
+from dirprio.fs.activity import Activity
+from dirprio.fs.coherence.opener import Opener
+from dirprio.fs.coherence.revalidation import Coherence
+from dirprio.fs.coherence.silly_renames import SillyRenames
+from dirprio.fs.coherence.tier import TierCoherence
+from dirprio.fs.coherence.watcher import Watcher
+from dirprio.fs.delayed.overlay import OverlayReader
+from dirprio.fs.delayed.writes import Below, DelayedWrites
+from dirprio.fs.event_applier import EventApplier
+from dirprio.fs.file_data import FileData, WriteThrough
+from dirprio.fs.filesystem import Filesystem
+from dirprio.fs.inodes.blocks import Blocks
+from dirprio.fs.inodes.dentries import Dentries
+from dirprio.fs.inodes.expiry import Expiry
+from dirprio.fs.inodes.priorities import Priorities
+from dirprio.fs.inodes.store import NodeStore
+from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.lower_layers import LowerLayers
+from dirprio.fs.namespace import Namespace
+from dirprio.fs.reading import Reader
+from dirprio.fs.tree import Tree
+from dirprio.fs.writing import Writer
+from dirprio.fs.xattrs import ExtendedAttributes
+from dirprio.options import MountOptions
+from dirprio.source.read_ahead import ReadAhead
+from dirprio.source.source import Source
+from dirprio.storage.cache_disk import CacheDisk
+from dirprio.storage.writeback.write_back import WriteBack, dirty_limit_bytes
+
+if TYPE_CHECKING:
+    from dirprio.storage.tier.disk_tier import DiskTier
+
+
+def build_filesystem(options: MountOptions, size_bytes: int, disk: CacheDisk | None = None) -> Filesystem:
+    source = Source(options.source)
+
+    # The inode table
+    expiry = Expiry(options.revalidate_seconds)
+    store = NodeStore(size_bytes, options.policy, expiry, source.descriptors)
+    table, dentries, blocks = InodeTable(store), Dentries(store), Blocks(store, options.block_size_bytes)
+
+    # Staying true to the source
+    opener, watcher, silly_renames = Opener(source, dentries), Watcher(expiry), SillyRenames()
+    store.on_watch_end.append(watcher.unwatch)
+    store.on_drop.append(silly_renames.note_dropped)
+    coherence = Coherence(source, table, dentries, expiry, opener, watcher)
+
+    # Names and attributes
+    tree = Tree(source, table, dentries, expiry, opener, coherence, silly_renames)
+    xattrs = ExtendedAttributes(source, table, opener, coherence)
+    namespace = Namespace(source, table, dentries, opener, coherence, tree, xattrs, silly_renames)
+    priorities = Priorities(store, tree.root)
+
+    # Beneath the pools
+    read_ahead = ReadAhead(options.read_ahead_bytes) if options.read_ahead_bytes else None
+    tier = tier_coherence = None
+    if disk is not None:
+        tier = _open_tier(disk, store.rules, options)
+        tier_coherence = TierCoherence(tier, options.block_size_bytes)
+        store.on_stale.append(tier_coherence.forget)
+        store.on_own_change.append(tier_coherence.note_own_change)
+        priorities.on_change.append(tier.note_rules_changed)
+    lower = LowerLayers(source, opener, options.block_size_bytes, read_ahead, tier)
+
+    # Files' data
+    reader = Reader(table, blocks, opener, coherence, lower)
+    writer = Writer(source, table, dentries, blocks, opener, coherence, watcher)
+    direct = WriteThrough(opener, reader, writer)
+    data: FileData = direct
+    write_back = None
+    if options.write_back and not options.read_only:
+        write_back = WriteBack(dirty_limit_bytes(size_bytes), disk.journal if disk else None)
+        below = Below(table, blocks, source.descriptors, opener, coherence, writer)
+        data = DelayedWrites(write_back, OverlayReader(reader, coherence, write_back), direct, below)
+
+    EventApplier(source, table, dentries, opener, coherence, watcher, tree).start()
+    return Filesystem(
+        source=source,
+        table=table,
+        dentries=dentries,
+        blocks=blocks,
+        rules=store.rules,
+        priorities=priorities,
+        expiry=expiry,
+        opener=opener,
+        watcher=watcher,
+        coherence=coherence,
+        tree=tree,
+        namespace=namespace,
+        xattrs=xattrs,
+        reader=reader,
+        writer=writer,
+        data=data,
+        activity=Activity(),
+        read_ahead=read_ahead,
+        disk=disk,
+        tier=tier,
+        tier_coherence=tier_coherence,
+        write_back=write_back,
+    )
+
+
+def _open_tier(disk: CacheDisk, rules: PriorityTable, options: MountOptions) -> "DiskTier":
+    from dirprio.storage.tier.disk_tier import DiskTier  # a mount without a tier does not load SQLite
+
+    return DiskTier(
+        disk.folder,
+        options.source,
+        options.disk_size_bytes,
+        options.block_size_bytes,
+        options.policy,
+        rules.rule_for,
+    )

@@ -1,0 +1,75 @@
+"""Telling the disk tier of changes. Unaided, it would take our own chmod for a write, or miss a real one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from dirprio.cache.blocks import block_span
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.source.stamp import Stamp, file_identity
+
+if TYPE_CHECKING:  # a mount without a tier does not load SQLite
+    from dirprio.storage.tier.disk_tier import DiskTier
+
+
+def lasting_identity(node: Node) -> bytes:
+    """What names a file across a reboot; empty where the source has nothing that does."""
+    if node.volume.stable_inodes and node.generation:
+        return file_identity(node.inode ^ node.volume.inode_mask, node.generation)
+    return b""
+
+
+def tier_identity(node: Node, path: bytes | None) -> bytes:
+    return lasting_identity(node) or (b"" if path is None else b"/" + path)
+
+
+def stamp_of(packed: bytes) -> Stamp:
+    attrs = attributes.unpack(packed)
+    return Stamp(attrs.size_bytes, attrs.mtime_ns, attrs.ctime_ns)
+
+
+class TierCoherence:
+    def __init__(self, tier: "DiskTier", block_size_bytes: int) -> None:
+        self._tier = tier
+        self._block_size_bytes = block_size_bytes
+
+    def note_own_change(self, node: Node, old_attrs: bytes, offset: int, length: int) -> None:
+        """Our own change, to this range and perhaps the size, gave a node its present attributes."""
+        if not isinstance(node, Directory):
+            changed = block_span(offset, length, self._block_size_bytes)
+            identity = tier_identity(node, node.path())
+            self._tier.revise(identity, stamp_of(old_attrs), stamp_of(node.attrs), changed)
+
+    def forget(self, node: Node) -> None:
+        if not isinstance(node, Directory):
+            self._tier.forget(tier_identity(node, node.path()))
+
+    @contextmanager
+    def moving(self, *nodes: Node | None) -> Iterator[None]:
+        """Around an operation that takes names from nodes, so that the tier follows."""
+        tier = self._tier
+        before = [(node, path) for node in nodes if node is not None and (path := node.path()) is not None]
+        # What is known by path must go, or the next file there could pass for it.
+        by_path = [(node, path) for node, path in before if not lasting_identity(node)]
+        self._forget_paths(by_path)
+        yield
+        self._forget_paths(by_path)
+        moves = []
+        for node, old_path in before:
+            path = node.path()
+            if isinstance(node, Directory):
+                moves += [] if path is None else [(old_path, path)]
+            elif path is not None:
+                tier.place(lasting_identity(node), path, node.account.rule)
+            elif not node.link_count:
+                tier.forget(lasting_identity(node))
+        if moves:
+            tier.moved(*moves)
+
+    def _forget_paths(self, named: list[tuple[Node, bytes]]) -> None:
+        for node, path in named:
+            if isinstance(node, Directory):
+                self._tier.forget_below(path)
+            else:
+                self._tier.forget(tier_identity(node, path))

@@ -1,0 +1,80 @@
+"""Where files' data goes. A mount writes through, unless it is handed `delayed.writes.DelayedWrites`."""
+
+import os
+import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol
+
+from dirprio.fs.coherence.opener import Opener
+from dirprio.fs.inodes.blocks import Pieces
+from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.fs.reading import Reader
+from dirprio.fs.writing import Changes, Writer
+from dirprio.source.source import Cost
+
+_NOTHING = nullcontext()
+
+
+class FileData(Protocol):
+    def attributes(self, node: Node) -> bytes: ...
+
+    def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None: ...
+
+    def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces: ...
+
+    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int: ...
+
+    def allocate(self, node: Node, mode: int, offset: int, length: int) -> None: ...
+
+    def seek(self, node: Node, offset: int, whence: int) -> int: ...
+
+    def sync(self, node: Node, data_only: bool) -> None: ...
+
+    def change(self, node: Node, changes: Changes) -> None: ...
+
+    def settled(self, node: Node) -> AbstractContextManager[None]:
+        """Around an operation that must not overtake the node's earlier writes."""
+
+    def naming(
+        self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
+    ) -> AbstractContextManager[None]:
+        """Around an operation that moves some nodes, and takes another's name in `directory` away."""
+
+    def close(self) -> None: ...
+
+
+class WriteThrough:
+    """The source has every write before it returns."""
+
+    def __init__(self, opener: Opener, reader: Reader, writer: Writer) -> None:
+        self.cached_read = reader.cached_read
+        self.read = reader.read
+        self.allocate = writer.allocate
+        self.sync = writer.sync
+        self.change = writer.set_attributes
+        self._opener = opener
+        self._writer = writer
+
+    def attributes(self, node: Node) -> bytes:
+        return node.attrs
+
+    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
+        started_ns = time.monotonic_ns()
+        cost.source_bytes = written = self._writer.write(node, offset, data, append)
+        cost.source_ns = time.monotonic_ns() - started_ns
+        return written
+
+    def seek(self, node: Node, offset: int, whence: int) -> int:
+        descriptor = self._opener.reader(node)
+        return os.lseek(descriptor.fd, offset, whence)
+
+    def settled(self, node: Node) -> AbstractContextManager[None]:
+        return _NOTHING
+
+    def naming(
+        self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
+    ) -> AbstractContextManager[None]:
+        return _NOTHING
+
+    def close(self) -> None:
+        """Nothing is waiting to be written."""

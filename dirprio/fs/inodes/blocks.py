@@ -1,0 +1,238 @@
+"""Files' contents in the memory pools."""
+
+import threading
+from collections.abc import Callable
+
+from dirprio.cache.blocks import block_length, block_span, pieces
+from dirprio.cache.pools import MOUNT_OVERHEAD, Account
+from dirprio.cache.rules import Rule
+from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.nodes import OPENED, WRITTEN, Node
+from dirprio.fs.inodes.store import NodeStore
+
+Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
+# Brings a file's blocks into line with a change, given its old size. False: they must all be dropped.
+Update = Callable[[int], bool]
+
+
+class PendingRead:
+    """One read through the pools. Whoever else wants its missing blocks waits for it."""
+
+    __slots__ = ("attrs", "awaited", "found", "length", "loaded", "missing", "span", "under_way", "version")
+
+    def __init__(self, node: Node, length: int, span: range) -> None:
+        self.version, self.attrs = node.version, node.attrs
+        self.length, self.span = length, span
+        self.found: dict[int, bytes] = {}
+        self.awaited: dict[int, PendingRead] = {}
+        self.missing: list[int] = []
+        self.loaded: dict[int, bytes] = {}  # stays empty if the read fails or is overtaken by a change
+        self.under_way = threading.Lock()
+        self.under_way.acquire()
+
+
+class Blocks:
+    def __init__(self, store: NodeStore, block_size_bytes: int) -> None:
+        self.block_size_bytes = block_size_bytes
+        self._store = store
+        self._lock = store.lock
+        self._cache = store.cache
+        self._pending: dict[tuple[Node, int], PendingRead] = {}
+
+    # Reading
+
+    def cached(self, node: Node, offset: int, length: int) -> Pieces | None:
+        """The bytes, if all are in memory. Nothing is counted otherwise."""
+        with self._lock:
+            length = min(length, node.size_bytes - offset)
+            if length <= 0:
+                return []
+            resident = node.blocks
+            if resident is None:
+                return None
+            span = block_span(offset, length, self.block_size_bytes)
+            try:
+                blocks = [resident[index].data for index in span]
+            except KeyError:
+                return None
+            for index in span:
+                self._cache.get(node, index)
+            node.account.hit_bytes += length
+        return self.trim(blocks, offset, length)
+
+    def begin_read(self, node: Node, offset: int, length: int, share: bool) -> PendingRead:
+        """Sort a range's blocks into found, missing and, with `share`, awaited. `end_read` must follow."""
+        with self._lock:
+            length = min(length, node.size_bytes - offset)
+            read = PendingRead(node, length, block_span(offset, length, self.block_size_bytes))
+            for index in read.span:
+                if (block := self._cache.get(node, index)) is not None:
+                    read.found[index] = block.data
+                elif share and (other := self._pending.setdefault((node, index), read)) is not read:
+                    read.awaited[index] = other
+                else:
+                    read.missing.append(index)
+            node.account.hit_bytes += length * len(read.found) // max(1, len(read.span))
+        return read
+
+    def end_read(self, node: Node, read: PendingRead, loaded: dict[int, bytes]) -> None:
+        """Admit the blocks that were loaded, unless the file has changed since the read began."""
+        try:
+            with self._lock:
+                for index in read.missing:
+                    if self._pending.get((node, index)) is read:
+                        del self._pending[node, index]
+                if loaded and node.version == read.version and not node.version % 2:
+                    read.loaded = loaded
+                    for index, data in loaded.items():
+                        self._cache.put(node, index, len(data), data)
+                    self._store.balance()
+        finally:
+            read.under_way.release()
+
+    def count_bypass(self, node: Node, offset: int, length: int) -> tuple[int, bytes, int]:
+        """Count a read that goes past the pools. Returns the version, attributes and misses."""
+        with self._lock:
+            misses = len(block_span(offset, min(length, node.size_bytes - offset), self.block_size_bytes))
+            node.account.misses += misses
+            return node.version, node.attrs, misses
+
+    def trim(self, blocks: Pieces, offset: int, length: int) -> Pieces:
+        """Cut whole blocks down to the range that was asked for."""
+        start = offset % self.block_size_bytes
+        end = (start + length - 1) % self.block_size_bytes + 1
+        if end < len(blocks[-1]):
+            blocks[-1] = memoryview(blocks[-1])[:end]
+        if start:
+            blocks[0] = memoryview(blocks[0])[start:]
+        return blocks
+
+    # Writing. These need the node lock.
+
+    def begin_change(self, node: Node) -> None:
+        """Before a change to a file's contents in the source. `end_change` or `fail_change` must follow."""
+        with self._lock:
+            node.version += 1
+            node.flags |= WRITTEN | OPENED
+
+    def end_change(
+        self, node: Node, attrs: bytes, batch: int, changed: tuple[int, int], update: Update
+    ) -> None:
+        """`changed` is the offset and length of what may differ, besides the file's end.
+
+        `batch` is the watcher's next. `update` runs under the lock, and is made of the `apply_` methods.
+        """
+        store = self._store
+        with self._lock:
+            self._end(node, batch)
+            old_attrs, node.attrs = node.attrs, attrs
+            for notify in store.on_own_change:
+                notify(node, old_attrs, *changed)
+            same_mode = attributes.MODE.unpack_from(old_attrs) == attributes.MODE.unpack_from(attrs)
+            if not update(attributes.SIZE.unpack_from(old_attrs)[0]) or not same_mode:
+                store.invalidate(node)
+            store.balance()
+
+    def fail_change(self, node: Node, batch: int) -> None:
+        """The source may have taken any part of it."""
+        with self._lock:
+            self._end(node, batch)
+            node.expires = 0.0
+            self._store.drop_blocks(node)
+            self._store.balance()
+
+    def note_delayed_write(self, node: Node) -> None:
+        with self._lock:
+            node.version += 2
+
+    def apply_write(self, node: Node, offset: int, data: memoryview, old_size_bytes: int) -> None:
+        """Update the resident blocks that a write touched, and admit those that it filled."""
+        self.apply_resize(node, old_size_bytes, offset)
+        if node.account.bypass:
+            return
+        cache, taken = self._cache, 0
+        for index, start, end in pieces(offset, len(data), self.block_size_bytes):
+            piece = data[taken : taken + end - start]
+            taken += end - start
+            if start == 0 and end >= block_length(index, old_size_bytes, self.block_size_bytes):
+                cache.put(node, index, end, bytes(piece))
+            elif node.blocks and (block := node.blocks.get(index)) is not None:
+                old = memoryview(block.data)
+                new = b"".join((old[:start], piece, old[end:]))
+                cache.put(node, index, len(new), new)
+
+    def apply_resize(self, node: Node, kept_bytes: int, limit: int) -> None:
+        """After a change of size, cut the block in which the old contents end, or fill it with zeros."""
+        index, kept = divmod(kept_bytes, self.block_size_bytes)
+        block = node.blocks.get(index) if node.blocks else None
+        if block is None or limit < kept_bytes:
+            return
+        length = block_length(index, limit, self.block_size_bytes)
+        if length != block.size_bytes:
+            self._cache.put(node, index, length, block.data[:kept].ljust(length, b"\0"))
+
+    def apply_discard(self, node: Node, first_index: int) -> None:
+        self._cache.discard_file(node, first_index)
+
+    def _end(self, node: Node, batch: int) -> None:
+        node.version += 1
+        node.modified_in = batch
+        if node.xattrs:
+            node.xattrs = None  # a write removes file capabilities
+
+    # The pools as a whole
+
+    @property
+    def size_bytes(self) -> int:
+        return self._cache.size_bytes
+
+    @property
+    def charged_bytes(self) -> int:
+        """The part of the budget that is taken."""
+        return self._cache.charged_bytes
+
+    def resize(self, size_bytes: int) -> None:
+        with self._lock:
+            self._store.resize(size_bytes)
+
+    def pool_totals(self) -> dict[str, dict[str, int]]:
+        with self._lock:
+            return self._cache.pool_totals()
+
+    def account(self, rule: Rule | None) -> Account:
+        """What a rule's files hold and how they fared. It is for reading only."""
+        with self._lock:
+            return self._cache.account(rule)
+
+    def resident(self, top: Node) -> tuple[int, int]:
+        """How many files at and below a node have blocks, and their bytes."""
+        with self._lock:
+            held = [each.blocks for each in top.known_nodes() if each.blocks]
+            return len(held), sum(block.size_bytes for blocks in held for block in blocks.values())
+
+    def room_for(self, node: Node, offset: int, length: int) -> tuple[int, int]:
+        """What a range's missing blocks would take, and what the file may take from lower levels."""
+        cache, step = self._cache, self.block_size_bytes
+        with self._lock:
+            missing = [
+                index for index in block_span(offset, length, step) if index not in (node.blocks or ())
+            ]
+            needed_bytes = sum(block_length(index, node.size_bytes, step) for index in missing)
+            if missing and cache.charged_bytes > cache.used_bytes:
+                needed_bytes += MOUNT_OVERHEAD.of_block(step) * len(missing) + MOUNT_OVERHEAD.per_file_bytes
+            return needed_bytes, cache.room_bytes(node.account)
+
+    def youngest_protected(self, block_count: int) -> list[Node]:
+        """The files of the protected blocks that would be evicted last."""
+        with self._lock:
+            blocks = self._cache.youngest_protected(block_count)
+        return [block.file for block in blocks if isinstance(block.file, Node)]
+
+    def wholly_protected(self, node: Node) -> tuple[bytes, int, int] | None:
+        """The path, version and size of a file that is all in the protected pool; None for any other."""
+        with self._lock:
+            size_bytes, path = node.size_bytes, node.path()
+            if not node.account.level or not node.blocks or path is None:
+                return None
+            is_whole = len(node.blocks) == len(block_span(0, size_bytes, self.block_size_bytes))
+            return (path, node.version, size_bytes) if is_whole else None
