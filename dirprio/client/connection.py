@@ -35,12 +35,12 @@ def connect(entry: MountEntry) -> socket.socket:
     for address in protocol.addresses(entry):
         connection = socket.socket(socket.AF_UNIX)
         connection.setblocking(False)  # an impostor that never accepts must not hold us up
-        if connection.connect_ex(address) == 0 and protocol.peer_of(connection).uid in (0, entry.owner_uid):
-            pid = protocol.peer_of(connection).pid
-            if state_of(pid) != "Z":
+        peer = protocol.peer_of(connection) if connection.connect_ex(address) == 0 else None
+        if peer is not None and peer.uid in (0, entry.owner_uid):
+            if state_of(peer.pid) != "Z":
                 return connection
             connection.close()
-            raise StuckDaemonError(f"the daemon of {entry.mountpoint} has died: {cure}", pid)
+            raise StuckDaemonError(f"the daemon of {entry.mountpoint} has died: {cure}", peer.pid)
         connection.close()
     raise NoDaemonError(f"no daemon answers for {entry.mountpoint}: if it has died, {cure}")
 

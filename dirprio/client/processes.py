@@ -1,33 +1,26 @@
 """Watching a daemon's process from outside."""
 
+import math
 import os
-import select
 import time
 
+_POLL_SECONDS = 0.005
 _REAPING_SECONDS = 0.1
 
 
-def wait_until_gone(pid: int) -> None:
-    """Wait for a process that need not be our child."""
+def wait_until_gone(pid: int, seconds: float = math.inf) -> bool:
+    """Wait for a process that need not be our child. False if some thread of it is still there."""
     if pid == 0:  # in another PID namespace
-        return
-    try:
-        descriptor = os.pidfd_open(pid)
-    except ProcessLookupError:
-        return
-    except OSError:  # before Linux 5.3, or forbidden by a container
-        while state_of(pid) not in ("", "Z"):
-            time.sleep(0.01)
-    else:
-        ended = select.poll()
-        ended.register(descriptor, select.POLLIN)
-        try:
-            ended.poll()
-        finally:
-            os.close(descriptor)
+        return True
+    deadline = time.monotonic() + seconds
+    while not _has_exited(pid):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLL_SECONDS)
     deadline = time.monotonic() + _REAPING_SECONDS  # its parent may never collect it
     while state_of(pid) == "Z" and time.monotonic() < deadline:
-        time.sleep(0.005)
+        time.sleep(_POLL_SECONDS)
+    return True
 
 
 def state_of(pid: int) -> str:
@@ -37,3 +30,11 @@ def state_of(pid: int) -> str:
             return file.read().rpartition(b") ")[2][:1].decode()
     except OSError:
         return ""
+
+
+def _has_exited(pid: int) -> bool:
+    """The main thread is a zombie from its own end on, while others may still hold the process's files."""
+    try:
+        return state_of(pid) in ("", "Z") and len(os.listdir(f"/proc/{pid}/task")) <= 1
+    except OSError:
+        return True
