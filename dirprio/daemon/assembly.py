@@ -6,7 +6,6 @@ import logging
 import os
 import resource
 import signal
-import subprocess
 import sys
 import threading
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from dirprio.daemon.server import ControlServer
 from dirprio.drivers import mounting
 from dirprio.drivers.driver import Driver
 from dirprio.drivers.kernel.driver import KernelDriver, KernelTooOldError
+from dirprio.drivers.mapped_pages import collect_mapped_pages
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import MountEntry, dirprio_mount_at, mount_table
@@ -33,7 +33,6 @@ from dirprio.storage.writeback import pending
 log = logging.getLogger(__name__)
 
 _END_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
-_SYNC_SECONDS = 30.0
 
 
 def run(options: MountOptions, on_ready: Callable[[], None]) -> int:
@@ -49,10 +48,10 @@ def run(options: MountOptions, on_ready: Callable[[], None]) -> int:
             locks = PageLocks(fs, options) if options.lock_pages_bytes else None
             if locks is not None:
                 parts.callback(locks.close)
-            _serve(fs, options, size_bytes, locks, on_ready, parts)
+            collected = _serve(fs, options, size_bytes, locks, on_ready, parts)
         finally:
             drained = _close(fs)
-    return 0 if drained else 1
+    return 0 if collected and drained else 1
 
 
 def _open_filesystem(options: MountOptions, size_bytes: int, parts: contextlib.ExitStack) -> Filesystem:
@@ -81,7 +80,7 @@ def _serve(
     locks: PageLocks | None,
     on_ready: Callable[[], None],
     parts: contextlib.ExitStack,
-) -> None:
+) -> bool:
     saved = SavedRules(state_directory(), options.source) if options.saved_rules else None
     rules = RuleCommands(fs, options.mountpoint, saved)
     for directory in options.priority:
@@ -120,10 +119,12 @@ def _serve(
         with ending:
             if entry is not None and _is_on_top(entry):
                 _force_unmount(options.mountpoint)
+        collected = collect_mapped_pages(driver)
         server.close()
         governor.stop()
         rules.save()
     log.info("unmounted %s", options.mountpoint)
+    return collected
 
 
 def _prepare_process() -> None:
@@ -174,10 +175,5 @@ def _force_unmount(mountpoint: str) -> None:
         mounting.detach(mountpoint)
     except DirprioError as error:
         log.warning("%s; detaching it from the programs that still use it", error)
-        # They may have dirty mapped pages. Another process asks for those: we must not use our own mount.
-        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-            subprocess.Popen(["sync", "--file-system", "--", mountpoint], stderr=subprocess.DEVNULL).wait(
-                _SYNC_SECONDS
-            )
         with contextlib.suppress(DirprioError):
             mounting.detach(mountpoint, lazily=True)

@@ -1,13 +1,13 @@
 """Reading requests from the kernel and deciding which thread answers them.
 
-One thread, the leader, reads requests and answers the hits; that is about twice as fast as a pool. A hit
-never waits behind the source:
+One thread, the leader, reads requests and answers the hits; that is about twice as fast as a pool. A slow
+request is done in one of three ways, so that a hit never waits long behind the source:
 
-- While slow requests come one at a time, the leader does each itself, but first lays down the lead and arms
-  an epoll on which the other threads sleep. If a request arrives meanwhile, one of them wakes and leads. If
-  none does, the leader takes the lead back, so a lone writer pays for no handover.
-- Otherwise the leader queues the request for another thread and goes on reading, so a hit that comes in a
-  burst of misses does not wait for a handover at each of them.
+- Inline. While one caller sends requests that are seldom long, the leader just does them, at the price of no
+  system call. If the monitor thread finds it in the same one at two ticks, it gives the lead away.
+- Armed. Otherwise, while slow requests come one at a time, the leader lays down the lead and arms an epoll on
+  which the other threads sleep. If a request arrives meanwhile, one of them wakes and leads.
+- Queued. Once slow requests overlap, the leader queues each for another thread and goes on reading.
 """
 
 import contextlib
@@ -18,16 +18,19 @@ import os
 import select
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Mapping
 
 from dirprio.drivers.driver import errno_of
+from dirprio.drivers.jobs import Job, Jobs
+from dirprio.drivers.overdue import Fallbacks, Overdue, Wait
 from dirprio.drivers.protocol import (
+    BODY,
     IN_HEADER,
     LENGTH,
     NO_REPLY,
+    NUMBER,
     OPCODE,
-    OUT_HEADER,
+    PID,
     REQUEST_BUFFER_BYTES,
     UNIQUE,
     Header,
@@ -35,17 +38,23 @@ from dirprio.drivers.protocol import (
     Reply,
     Request,
 )
+from dirprio.drivers.replies import Replies
 
 log = logging.getLogger(__name__)
 
 Handler = Callable[[Header, Request], Reply]
 
-MAX_THREADS = 64
+MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
 _LINGER_SECONDS = 100e-6
 _SEARCH_LINGER_SECONDS = 1e-3
-_CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
 _MOST_SKIPS = 255
+_CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
+_CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has outlasted a tick
+_TICK_SECONDS = 0.003
+_IDLE_TICKS = 10
+_OVERDUE_CHECK_SECONDS = 0.05
+_OFTEN_LONG = (Op.READ, Op.FSYNC, Op.FSYNCDIR)
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
 _ARMED = select.EPOLLIN | select.EPOLLONESHOT
 
@@ -55,36 +64,71 @@ class Channel:
 
     def __init__(
         self,
-        fd: int,
+        replies: Replies,
         quick: Mapping[int, Handler],
         slow: Mapping[int, Handler],
         on_end: Callable[[], None],
         max_threads: int = MAX_THREADS,
+        fallbacks: Fallbacks | None = None,
     ) -> None:
-        self._max_threads = max_threads
-        self._fd = fd
-        self._quick = dict(quick)
+        self.replies = replies
+        self._fd = fd = replies.fd
+        self._quick = {**quick, Op.INTERRUPT: self._interrupt}
         self._slow = dict(slow)
         self._on_end = on_end
+        self._fallbacks = fallbacks or Fallbacks()
         # It holds the descriptor only while no one leads: even with no events asked for, each request
         # would wake a sleeper.
         self._standby = select.epoll()
         self._standby.register(fd, _ARMED)
-        self._queued = os.eventfd(0)
-        self._standby.register(self._queued, select.EPOLLIN | select.EPOLLET)
+        # A pipe that is always writable: arming its end wakes exactly one sleeper.
+        _, self._doorbell = os.pipe()
+        self._standby.register(self._doorbell, 0)
         self._arrivals = select.poll()
         self._arrivals.register(fd, select.POLLIN)
+        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
         self._skips = self._penalty = 0  # the leader's alone, as is the next
         self._crowded_until = 0.0
-        self._counts = threading.Lock()  # guards the four below
+        # The leader's buffer, and the request that it is doing inline. Whichever of the leader and the
+        # monitor pops that from the list decides whether the leader still leads.
+        self._inline: tuple[Request, list[Header]] = b"", []
+        self._inline_count = 0
+        self._is_ticking = self._is_monitoring = False
+        self._monitor_needed = threading.Event()
+        self._lock = threading.Lock()  # guards the four below
         self._is_led = False
         self._threads = 0
-        self._working = 0  # threads that are in a slow handler
-        self._backlog: deque[tuple[Header, Request]] = deque()  # slow requests that wait for a thread
+        self._cautious_until = 0.0
+        self._jobs = Jobs(max_threads)
+        self._overdue = Overdue(self._fallbacks, self._answer_early, self._jobs.is_full)
 
     def start(self) -> None:
         self._threads = 1
+        threading.Thread(target=self._monitor, name="request-monitor", daemon=True).start()
         self._spawn()
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the kernel has hung up, as it does when the last mount of the filesystem has gone."""
+        hang_up = select.poll()
+        hang_up.register(self._fd, select.POLLERR)
+        return bool(hang_up.poll(0))
+
+    def waits(self) -> list[Wait]:
+        """The filesystems that have kept a request waiting for too long."""
+        return self._overdue.waits(self._unfinished())
+
+    def await_idle(self, seconds: float) -> bool:
+        """Wait for a moment at which no request is pending or being served."""
+        pending = select.poll()
+        pending.register(self._fd, select.POLLIN)
+        deadline = time.monotonic() + seconds
+        calm = 0
+        while calm < 3 and time.monotonic() < deadline:  # a request is in no list just after it is read
+            is_pending = any(events == select.POLLIN for _, events in pending.poll(0))
+            calm = 0 if is_pending or self._jobs.by_unique or self._inline[1] else calm + 1
+            time.sleep(_TICK_SECONDS)
+        return calm == 3
 
     def _spawn(self) -> None:
         threading.Thread(target=self._run, name="requests", daemon=True).start()
@@ -93,7 +137,7 @@ class Channel:
         try:
             with mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE) as buffer:
                 while True:
-                    if self._take_lead() or ((waiting := self._claim()) and self._work(*waiting)):
+                    if self._take_lead() or ((job := self._claim()) and self._work(job)):
                         self._serve(buffer)
                         buffer.madvise(mmap.MADV_DONTNEED, _KEPT_BUFFER_BYTES)
                     if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
@@ -104,59 +148,97 @@ class Channel:
             self._on_end()
 
     def _take_lead(self) -> bool:
-        with self._counts:
+        with self._lock:
             if self._is_led:
                 return False
             self._is_led = True
             self._standby.unregister(self._fd)
-        self._call_for_backlog()  # this thread may have been woken for that
+        self._call_for_ready()  # this thread may have been woken for that
         return True
 
-    def _claim(self) -> tuple[Header, Request] | None:
-        with self._counts:
-            if not self._backlog:
-                return None
-            self._working += 1
-            waiting = self._backlog.popleft()
-        self._call_for_backlog()
-        return waiting
+    def _lay_down_lead(self, job: Job) -> None:
+        """The leader is to do a job, and the next request wakes another thread. Needs the lock."""
+        self._jobs.start(job)
+        self._is_led = False
+        self._standby.register(self._fd, _ARMED)
 
-    def _call_for_backlog(self) -> None:
+    def _claim(self) -> Job | None:
+        with self._lock:
+            job = self._jobs.claim()
+        self._call_for_ready()
+        return job
+
+    def _call_for_ready(self) -> None:
         """Wake one thread. Calls can merge, so whoever wakes calls again."""
-        if self._backlog:
-            os.eventfd_write(self._queued, 1)
+        if self._jobs.ready:
+            self._standby.modify(self._doorbell, select.EPOLLOUT | select.EPOLLONESHOT)
 
     def _spare_threads(self) -> int:
-        """Those that are needed neither to lead nor for a slow request."""
-        return self._threads - 1 - self._working - len(self._backlog)
+        """Those that are needed neither to lead nor for a job."""
+        return self._threads - 1 - self._jobs.running - len(self._jobs.ready)
+
+    def _staff(self, spare: int = 0) -> None:
+        """Start the threads that are lacking. Needs the lock."""
+        with contextlib.suppress(RuntimeError):  # the system allows no more
+            while self._spare_threads() < spare:
+                self._spawn()
+                self._threads += 1
 
     def _may_retire(self) -> bool:
-        with self._counts:
+        with self._lock:
             spare = self._spare_threads() > 1
             self._threads -= spare
             return spare
 
     def _serve(self, buffer: mmap.mmap) -> None:
         """Lead until another thread has taken over."""
-        fd, buffers, quick, readv, unpack = self._fd, [buffer], self._quick, os.readv, IN_HEADER.unpack_from
+        fd, buffers, readv, unpack = self._fd, [buffer], os.readv, IN_HEADER.unpack_from
+        quick, slow, send, jobs = self._quick, self._slow, self.replies.send, self._jobs.by_unique
+        brief = {opcode: handler for opcode, handler in slow.items() if opcode not in _OFTEN_LONG}
+        lingers, search, clock = self._has_spare_core, int(Op.LSEEK), time.monotonic
+        inline: list[Header] = []
+        self._inline = buffer, inline
+        lone_caller = None
         while True:
-            if not self._working and not self._backlog:
+            if lingers and not jobs:
                 self._linger()
             try:
                 readv(fd, buffers)
             except FileNotFoundError:  # the request was withdrawn
                 continue
             header = unpack(buffer)
-            handler = quick.get(header[OPCODE])
-            reply = None if handler is None else _answer(handler, header, buffer)
-            if reply is not None:
-                self._send(header, reply)
-                if header[OPCODE] == Op.LSEEK:
-                    self._await_next_search()
-            elif header[OPCODE] not in self._slow:
-                self._send(header, errno.ENOSYS)
-            elif self._begin_work(header, buffer) and not self._work(header, buffer):
-                return
+            opcode = header[OPCODE]
+            if opcode in quick and (reply := _answer(quick[opcode], header, buffer)) is not None:
+                send(header, reply)
+                if opcode == search and lingers:
+                    # A warm `grep -r` sends nothing but a search for holes in each large file.
+                    self._poll_for(_SEARCH_LINGER_SECONDS, yielding=True)
+            elif opcode not in slow:
+                send(header, errno.ENOSYS)
+            elif (
+                header[PID] == lone_caller and opcode in brief and not jobs and clock() > self._cautious_until
+            ):
+                inline.append(header)
+                self._inline_count += 1
+                if not self._is_ticking:
+                    self._monitor_needed.set()
+                reply = _answer(brief[opcode], header, buffer)
+                try:
+                    inline.pop()
+                except IndexError:  # the monitor has made it a job, and given the lead away
+                    with self._lock:
+                        overtaken = jobs[header[UNIQUE]]
+                    if not self._finish(overtaken, reply):
+                        return
+                    self._inline = buffer, inline
+                else:
+                    send(header, reply)
+            else:
+                lone_caller = header[PID]
+                if (job := self._begin(header, buffer)) is not None:
+                    if not self._work(job):
+                        return
+                    self._inline = buffer, inline
 
     def _linger(self) -> None:
         """Poll briefly before sleeping, since waking an idle core is half of a round trip's cost.
@@ -165,68 +247,142 @@ class Channel:
         """
         if self._skips:
             self._skips -= 1
-            return
+        elif self._poll_for(_LINGER_SECONDS):
+            self._penalty >>= 1
+        else:
+            self._skips = self._penalty = min(2 * self._penalty + 1, _MOST_SKIPS)
+
+    def _poll_for(self, seconds: float, yielding: bool = False) -> bool:
+        """Spin until a request is pending. With `yielding`, only a core that is spare is used up."""
         poll, clock = self._arrivals.poll, time.monotonic
-        deadline = clock() + _LINGER_SECONDS
+        deadline = clock() + seconds
         while not poll(0):
-            if clock() > deadline:
-                self._skips = self._penalty = min(2 * self._penalty + 1, _MOST_SKIPS)
-                return
-        self._penalty >>= 1
+            if clock() > deadline or self._jobs.running:
+                return False
+            if yielding:
+                os.sched_yield()
+        return True
 
-    def _await_next_search(self) -> None:
-        """A warm `grep -r` sends nothing but a search for holes in each large file, and waits for each."""
-        deadline = time.monotonic() + _SEARCH_LINGER_SECONDS
-        while not (self._arrivals.poll(0) or self._working) and time.monotonic() < deadline:
-            os.sched_yield()  # only a core that is spare is used up
-
-    def _begin_work(self, header: Header, buffer: mmap.mmap) -> bool:
+    def _begin(self, header: Header, buffer: mmap.mmap) -> Job | None:
         """Lay down the lead to do a slow request here, or else queue it."""
-        with self._counts:
-            if self._spare_threads() < 1 and self._threads < self._max_threads:
-                with contextlib.suppress(RuntimeError):  # the system allows no more
-                    self._spawn()
-                    self._threads += 1
-            now = time.monotonic()
-            if self._working or self._backlog:
+        jobs, now = self._jobs, time.monotonic()
+        lane = jobs.lane(self._fallbacks.lane_of(header, buffer))
+        lane.is_stalled &= lane.admitted > 0
+        if lane.is_stalled and (reply := self._fallbacks.from_cache(header, buffer)) is not None:
+            self.replies.send(header, reply)
+            return None
+        job = Job(header, buffer, lane, now)
+        with self._lock:
+            if jobs.by_unique:
                 self._crowded_until = now + _CROWDED_SECONDS
-            elif now > self._crowded_until or self._threads == 1:
-                self._working += 1
-                self._is_led = False
-                self._standby.register(self._fd, _ARMED)
-                return True
-            self._backlog.append((header, buffer[: header[LENGTH]]))
-        self._call_for_backlog()
-        return False
+            else:
+                self._staff(spare=1)
+            is_ours = not jobs.by_unique and (now > self._crowded_until or self._threads == 1)
+            if is_ours:
+                self._lay_down_lead(job)
+            else:
+                job.request = buffer[: header[LENGTH]]
+                jobs.queue(job)
+                self._staff()
+        if not self._is_monitoring:
+            self._monitor_needed.set()
+        self._call_for_ready()
+        return job if is_ours else None
 
-    def _work(self, header: Header, request: Request) -> bool:
-        """Do a slow request and any backlog, and tell whether this thread leads again."""
+    def _work(self, job: Job) -> bool:
+        """Do a job and any that are ready, and tell whether this thread leads again."""
+        return self._finish(job, _answer(self._slow[job.header[OPCODE]], job.header, job.request))
+
+    def _finish(self, job: Job, reply: Reply) -> bool:
+        """The rest of `_work`, once the first job's handler has returned."""
         while True:
-            reply = _answer(self._slow[header[OPCODE]], header, request)
-            with self._counts:
-                waiting = self._backlog.popleft() if self._backlog else None
-                self._working -= waiting is None
-            if waiting is None:
+            with self._lock:
+                self._jobs.finish(job, time.monotonic())
+                following = self._jobs.claim()
+                if self._jobs.ready:
+                    self._staff()
+            if following is None:
                 break
-            self._send(header, reply)
-            header, request = waiting
+            self._call_for_ready()
+            self._deliver(job, reply)
+            job = following
+            reply = _answer(self._slow[job.header[OPCODE]], job.header, job.request)
         leads = self._take_lead()  # before the reply, or the caller's next request would wake another thread
-        self._send(header, reply)
+        self._deliver(job, reply)
         return leads
 
-    def _send(self, header: Header, reply: Reply) -> None:
-        try:
-            if isinstance(reply, bytes):
-                os.write(self._fd, OUT_HEADER.pack(16 + len(reply), 0, header[UNIQUE]) + reply)
-            elif isinstance(reply, list):
-                if len(reply) > 512:  # tiny blocks; writev takes only so many pieces
-                    reply = [b"".join(reply)]
-                os.writev(self._fd, [OUT_HEADER.pack(16 + sum(map(len, reply)), 0, header[UNIQUE]), *reply])
-            elif reply is not None and reply != NO_REPLY:
-                os.write(self._fd, OUT_HEADER.pack(16, -reply, header[UNIQUE]))
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ENODEV, errno.EFAULT):  # withdrawn, gone, bad buffer
-                log.error("the kernel refused the reply to request %d: %s", header[OPCODE], error.strerror)
+    def _deliver(self, job: Job, reply: Reply) -> None:
+        if job.is_overdue:
+            self._overdue.note_finished(job)
+        if job.is_answered:
+            self._fallbacks.undo(job.header, job.request, reply)
+        else:
+            self.replies.send(job.header, reply)
+        if job.is_interrupted:  # perhaps before its handler deferred it
+            self.replies.interrupt(job.header[UNIQUE])
+
+    def _interrupt(self, _: Header, request: Request) -> Reply:
+        """The leader has read the interrupted request before this one, so an unknown one is finished."""
+        (unique,) = NUMBER.unpack_from(request, BODY)
+        with self._lock:
+            if (job := self._jobs.by_unique.get(unique)) is not None:
+                job.is_interrupted = True
+        self.replies.interrupt(unique)
+        return NO_REPLY
+
+    def _answer_early(self, job: Job, reply: Reply) -> None:
+        with self._lock:
+            is_ours = self._jobs.abandon(job)
+            self._staff()
+        if is_ours:
+            self.replies.send(job.header, reply)
+            self._call_for_ready()
+        else:
+            self._fallbacks.undo(job.header, job.request, reply)
+
+    def _unfinished(self) -> list[Job]:
+        with self._lock:
+            return list(self._jobs.by_unique.values())
+
+    def _monitor(self) -> None:
+        """Tick while requests are done inline, look over the jobs while there are any, and else sleep."""
+        seen_count, idle_ticks, checked_at = 0, _IDLE_TICKS, 0.0
+        while True:
+            if idle_ticks < _IDLE_TICKS:
+                self._is_ticking = self._is_monitoring = True
+                time.sleep(_TICK_SECONDS)
+            else:
+                self._is_ticking = False
+                self._monitor_needed.clear()
+                if self._inline_count == seen_count and not self._monitor_needed.wait(_OVERDUE_CHECK_SECONDS):
+                    self._sleep_if_idle()
+            if self._inline_count != seen_count:
+                seen_count, idle_ticks = self._inline_count, 0
+            else:
+                idle_ticks += 1
+                self._relieve_leader()
+            if self._jobs.by_unique and (now := time.monotonic()) > checked_at + _OVERDUE_CHECK_SECONDS / 2:
+                checked_at = now
+                try:
+                    self._overdue.attend(self._unfinished())
+                except Exception:
+                    log.exception("could not attend to a request that waits")
+
+    def _sleep_if_idle(self) -> None:
+        self._is_monitoring = False  # first, so that a job which begins after the test sets the event
+        if not self._jobs.by_unique:
+            self._monitor_needed.wait()
+        self._is_monitoring = True
+
+    def _relieve_leader(self) -> None:
+        """Make a job of the request that the leader is doing inline, if there is one."""
+        buffer, inline = self._inline
+        with self._lock, contextlib.suppress(IndexError):
+            header, now = inline.pop(), time.monotonic()
+            self._staff(spare=1)
+            lane = self._jobs.lane(self._fallbacks.lane_of(header, buffer))
+            self._lay_down_lead(Job(header, buffer, lane, now))
+            self._cautious_until = now + _CAUTIOUS_SECONDS
 
 
 def _answer(handler: Handler, header: Header, request: Request) -> Reply:

@@ -3,7 +3,10 @@
 import errno
 import logging
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    from dirprio.drivers.channel import Channel
 
 log = logging.getLogger(__name__)
 
@@ -13,6 +16,13 @@ class Driver(Protocol):
 
     def mount(self, on_end: Callable[[], None]) -> None:
         """Return once requests are being served. `on_end` is called when the kernel ends the mount."""
+
+    @property
+    def channel(self) -> "Channel":
+        """Once it is mounted."""
+
+    def mappable_files(self) -> list[int]:
+        """The node ids of the files that a program may have mapped."""
 
     def await_invalidations(self) -> None:
         """Return once the kernel has been told of every change so far."""

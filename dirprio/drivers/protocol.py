@@ -34,6 +34,7 @@ class Op(IntEnum):
     GETXATTR = 22
     LISTXATTR = 23
     REMOVEXATTR = 24
+    FLUSH = 25
     INIT = 26
     OPENDIR = 27
     READDIR = 28
@@ -41,6 +42,7 @@ class Op(IntEnum):
     FSYNCDIR = 30
     ACCESS = 34
     CREATE = 35
+    INTERRUPT = 36
     DESTROY = 38
     IOCTL = 39
     BATCH_FORGET = 42

@@ -12,7 +12,7 @@ import pytest
 
 from children import Child
 from contents import assert_holds, assert_same_bytes, noise, opened
-from harness import detach, dirprio, eventually, is_mounted
+from harness import MIB, detach, dirprio, eventually, is_mounted
 from syscalls import fails_with
 
 DATA = noise(300_000)
@@ -48,6 +48,29 @@ def test_sigterm_ends_a_mount_that_is_in_use(mount, driver, source):
         with contextlib.suppress(OSError):
             os.close(fd)
     assert_holds(source / "file", DATA)
+
+
+@pytest.mark.parametrize("detached", [False, True], ids=["mounted", "lazily-unmounted"])
+def test_sigterm_collects_what_was_stored_through_a_mapping(mount, driver, source, detached):
+    with open(source / "file", "wb") as file:
+        file.truncate(48 * MIB)
+    mounted = mount("--driver", driver)
+    program = """
+import mmap, os, sys
+pages = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
+for at in range(0, len(pages), 8192):
+    pages[at] = 1
+print(flush=True)
+sys.stdin.read()
+"""
+    command = [sys.executable, "-c", program, mounted.path / "file"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        if detached:
+            detach(mounted.path)
+        mounted.process.terminate()
+        assert mounted.process.wait(60) == 0
+    assert set((source / "file").read_bytes()[::8192]) == {1}
 
 
 def test_a_lazy_unmount_serves_open_files_to_the_end(mount, driver, source):

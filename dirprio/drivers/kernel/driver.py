@@ -12,6 +12,7 @@ from dirprio.drivers.kernel.invalidations import Invalidations
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.updates import Updates
 from dirprio.drivers.protocol import Feature
+from dirprio.drivers.replies import Replies
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import dirprio_mount_at
@@ -45,7 +46,12 @@ class KernelDriver:
         self._fs.table.listen(self._invalidations)
         queries = Queries(self._fs, self._invalidations, self._options.kernel_cache)
         updates = Updates(self._fs, queries, features, self._options.kernel_cache)
-        Channel(fd, queries.quick, queries.slow | updates.slow, on_end).start()
+        replies = Replies(fd)
+        self.channel = Channel(replies, queries.quick, queries.slow | updates.slow, on_end)
+        self.channel.start()
+
+    def mappable_files(self) -> list[int]:
+        return [node.id for node in list(self._fs.table.by_id.values()) if node.refcount and node.is_file]
 
     def await_invalidations(self) -> None:
         self._invalidations.await_all(_INVALIDATIONS_SECONDS)

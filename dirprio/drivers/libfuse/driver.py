@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dirprio.drivers import mounting
+from dirprio.drivers.channel import Channel
 from dirprio.drivers.driver import errno_of
 from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.loop import Loop
@@ -103,7 +104,7 @@ class FusepyDriver:
         if os.geteuid() == 0:
             os.close(mounting.open_device())  # for a better message than libfuse's
         current = Current()
-        loop = Loop(
+        self._loop = loop = Loop(
             fuse._libfuse, current, on_end, self._options.allow_other, self._fs.source.root_volume.remote
         )
         fuse._libfuse.fuse_main_real = loop.main
@@ -122,6 +123,13 @@ class FusepyDriver:
             finally:
                 os.dup2(standard_error, 2)
                 os.close(standard_error)
+
+    @property
+    def channel(self) -> Channel:
+        return self._loop.channel
+
+    def mappable_files(self) -> list[int]:
+        return self._loop.open_files()
 
     def await_invalidations(self) -> None:
         """There are none: the kernel's pages go at the next open."""

@@ -34,8 +34,18 @@ from dirprio.drivers.protocol import (
     name_at,
     two_names,
 )
+from dirprio.drivers.replies import Replies
 
-_SERVED = set(Op) - {Op.ACCESS, Op.IOCTL, Op.READDIRPLUS, Op.RENAME2, Op.LSEEK, Op.TMPFILE}
+_SERVED = set(Op) - {
+    Op.FLUSH,
+    Op.INTERRUPT,
+    Op.ACCESS,
+    Op.IOCTL,
+    Op.READDIRPLUS,
+    Op.RENAME2,
+    Op.LSEEK,
+    Op.TMPFILE,
+}
 # One at a time: libfuse 2 locks their paths bit by bit, and two of them can deadlock.
 _TAKING_NAMES = {Op.RENAME, Op.UNLINK, Op.RMDIR}
 _HITS = (Op.LOOKUP, Op.GETATTR, Op.GETXATTR, Op.OPEN, Op.READ, Op.RELEASE, Op.OPENDIR, Op.RELEASEDIR)
@@ -97,8 +107,14 @@ class Loop:
         )
         quick: dict[int, Handler] = {} if self._shared else dict.fromkeys(_HITS, self._process_hit)
         quick[Op.IOCTL] = lambda *_: errno.ENOTTY
-        Channel(fd, quick, dict.fromkeys(_SERVED, self._process), self._on_end, _MOST_THREADS).start()
+        slow: dict[int, Handler] = dict.fromkeys(_SERVED, self._process)
+        self.channel = Channel(Replies(fd), quick, slow, self._on_end, _MOST_THREADS)
+        self.channel.start()
         return 0
+
+    def open_files(self) -> list[int]:
+        """Their node ids."""
+        return self._nameless.open_files()
 
     def _process_hit(self, header: Header, request: Request) -> Reply:
         """None if the callback needs the source, or if another thread has a lock that may be needed."""

@@ -25,6 +25,9 @@ class NamelessFiles:
         self._lock = threading.RLock()  # guards the table, and keeps a handle open while it is asked about
         self._handles: dict[int, list[int | None]] = {}  # by libfuse's node id
 
+    def open_files(self) -> list[int]:
+        return list(self._handles)
+
     def process_unless_locked(self, header: Header, request: Request) -> Reply:
         if not self._lock.acquire(False):
             return None
