@@ -17,6 +17,7 @@ provided() {
     e2fsprogs) PATH=$PATH:/sbin command -v mkfs.ext4 ;;
     exfat-fuse) PATH=$PATH:/sbin command -v mount.exfat-fuse ;;
     exfatprogs) PATH=$PATH:/sbin command -v mkfs.exfat ;;
+    qemu-system-x86) command -v qemu-system-x86_64 ;;
     util-linux-extra) command -v fincore ;;
     *) command -v "$1" ;;
     esac >/dev/null 2>&1
