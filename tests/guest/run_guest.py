@@ -37,7 +37,7 @@ def main():
         else:
             command = ["python3", "-m", "pytest", *others]
         version = sysconfig.get_python_version()
-        entry = "tar -xf /job/checkout.tar -C /opt && "
+        entry = "tar --warning=no-timestamp -xf /job/checkout.tar -C /opt && "
         entry += shlex.join(["/opt/dirprio/tests/guest/enter", version, *command])
         return guest_machine.run(guest, job, sysconfig.get_path("purelib"), entry, args.limit)
 
