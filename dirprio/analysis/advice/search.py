@@ -11,15 +11,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from dirprio.analysis.advice.candidates import (
-    RuleSet,
-    includes,
-    joined,
-    narrowings,
-    packings,
-    ranked_choices,
-    total,
-)
 from dirprio.analysis.simulation.design import Design
 from dirprio.analysis.simulation.devices import Device, Measurement, Traffic
 from dirprio.analysis.simulation.simulator import Simulator
@@ -28,6 +19,15 @@ from dirprio.analysis.simulation.workers import core_count, run_all
 from dirprio.analysis.traces.events import READ, Event, as_events, transferred_bytes
 from dirprio.analysis.traces.trace import Trace
 from dirprio.cache.blocks import block_length, block_span
+from dirprio.cache.candidates import (
+    RuleSet,
+    includes,
+    joined,
+    narrowings,
+    packings,
+    ranked_choices,
+    total,
+)
 from dirprio.cache.rules import Rule
 from dirprio.errors import DirprioError
 

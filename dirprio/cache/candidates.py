@@ -1,4 +1,4 @@
-"""Candidate rules for the advice search, drawn from what each directory holds and wastes."""
+"""Candidate rules, drawn from what each directory holds and how much of it is read again after eviction."""
 
 import itertools
 import os
