@@ -4,12 +4,13 @@ This module picks the group to evict from; `orders` picks within the group. Room
 block comes in, as in the Okayama paper. Nothing here is thread-safe.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-from dirprio.cache.orders import POLICIES, Fifo
+from dirprio.cache.orders import POLICIES, Fifo, S3Fifo
 from dirprio.cache.rules import MAX_LEVEL, Rule
 
 
@@ -17,14 +18,15 @@ class Account:
     """What one rule's files hold and how they fared. Files under no rule share one at level 0."""
 
     __slots__ = (
-        "bypass", "bytes", "cap_bytes", "evictions", "hit_bytes", "hits", "level", "misses", "order",
-        "own_order", "rule",
+        "bypass", "bytes", "cap_bytes", "evictions", "hit_bytes", "hits", "keep", "level", "misses",
+        "order", "own_order", "rule",
     )  # fmt: skip
 
     def __init__(self, rule: Rule | None, level: int, order: "Fifo[Block]") -> None:
         self.rule = rule
         self.level = level
         self.bypass = rule is not None and rule.bypass
+        self.keep = rule is not None and rule.keep
         self.order = order  # shared by every account of this level
         self.own_order: Fifo[Block] | None = None  # only under a cap, where a rule evicts from itself
         self.cap_bytes = 0
@@ -40,6 +42,10 @@ class CachedFile:
         self.account = account
         self.blocks: dict[int, Block] | None = None
 
+    def lasting_id(self) -> Hashable:
+        """What the file is known by once its blocks have gone. Override it if this object goes with them."""
+        return id(self)
+
 
 class Block:
     """`data` is the caller's: bytes in a mount, a location in the disk tier, nothing in a simulation."""
@@ -51,6 +57,10 @@ class Block:
         self.index = index
         self.size_bytes = size_bytes
         self.data = data
+
+    def lasting_id(self) -> int:
+        """The same for every copy of this part of this file. A rare clash can mislead only a policy."""
+        return hash((self.file.lasting_id(), self.index))
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,10 @@ MOUNT_OVERHEAD = Overhead(
 )
 
 
+def _order_maker(policy: str) -> Callable[[], Fifo[Block]]:
+    return partial(S3Fifo, Block.lasting_id) if POLICIES[policy] is S3Fifo else POLICIES[policy]
+
+
 class BlockCache:
     def __init__(
         self,
@@ -83,10 +97,13 @@ class BlockCache:
         self.size_bytes = size_bytes
         self.used_bytes = 0
         self.on_evict = on_evict  # called for blocks that are pushed out, not for those that are discarded
-        self._new_order = POLICIES[policy] if isinstance(policy, str) else policy
-        self._overhead = overhead or Overhead()
-        self._excess_bytes = -self._overhead.allowance_bytes  # bookkeeping beyond the allowance
+        self._new_order = _order_maker(policy) if isinstance(policy, str) else policy
         self._orders = [self._new_order() for _ in range(MAX_LEVEL + 1)]
+        self._overhead = Overhead()
+        if overhead is not None:
+            block_bytes = overhead.per_block_bytes + self._orders[0].extra_item_bytes
+            self._overhead = replace(overhead, per_block_bytes=block_bytes)
+        self._excess_bytes = -self._overhead.allowance_bytes  # bookkeeping beyond the allowance
         self.normal = Account(None, 0, self._orders[0])
         self._accounts: dict[Rule, Account] = {}
         self._closed = [Account(None, level, self._orders[level]) for level in (0, 1)]
@@ -131,6 +148,8 @@ class BlockCache:
             self.discard(blocks[index])
         account = file.account
         if account.bypass or size_bytes > self.size_bytes:
+            return None
+        if account.keep and not self._fit_kept(account, size_bytes):
             return None
         if account.own_order is not None:
             if size_bytes > account.cap_bytes:
@@ -241,6 +260,24 @@ class BlockCache:
     def _fit_cap(self, account: Account, incoming_bytes: int) -> None:
         while account.own_order is not None and account.bytes + incoming_bytes > account.cap_bytes:
             self._evict(account.own_order.victim())
+
+    def _fit_kept(self, account: Account, incoming_bytes: int) -> bool:
+        """Make room for a kept rule's block, unless that would cost a higher level or another kept block.
+
+        Data that is read in shuffled passes gains nothing from replacement: the block that comes in has
+        just been read, while the one that would go may still be wanted in this pass.
+        """
+        if account.own_order is not None and account.bytes + incoming_bytes > account.cap_bytes:
+            return False
+        while self.charged_bytes + incoming_bytes > self.size_bytes:
+            order = next((order for order in self._orders[: account.level + 1] if order.queue), None)
+            if order is None:
+                return False
+            victim = order.victim()
+            if order is account.order and victim.file.account.keep:
+                return False
+            self._evict(victim)
+        return True
 
     def _fit(self, incoming_bytes: int) -> bool:
         limit = self.size_bytes - incoming_bytes

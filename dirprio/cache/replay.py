@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
-from dirprio.cache.orders import POLICIES, Lru
+from dirprio.cache.orders import Clock, Fifo, Lru
 from dirprio.cache.pools import Block, BlockCache, CachedFile
+
+# These keep nothing but their one queue, so moving a victim to its end is the same as replacing it.
+_SINGLE_QUEUE_ORDERS = (Fifo, Lru, Clock)
 
 
 def replay(cache: BlockCache, file: CachedFile, indexes: Iterable[int], size_bytes: int) -> list[int]:
@@ -25,6 +28,7 @@ def replay(cache: BlockCache, file: CachedFile, indexes: Iterable[int], size_byt
         return indexes
 
     order = account.order
+    is_single_queue = type(order) in _SINGLE_QUEUE_ORDERS
     touch = order.queue.move_to_end if type(order) is Lru else order.touch
     look_up, add, victim, requeue = blocks.get, order.add, order.victim, order.queue.move_to_end
     missed: list[int] = []
@@ -42,9 +46,14 @@ def replay(cache: BlockCache, file: CachedFile, indexes: Iterable[int], size_byt
             add(block)
         else:
             block = victim()
-            requeue(block)
             del blocks[block.index]
-            block.index = index
+            if is_single_queue:
+                requeue(block)
+                block.index = index
+            else:
+                order.remove(block)
+                block.index = index
+                add(block)
         blocks[index] = block
 
     file.blocks = blocks or None
@@ -80,7 +89,7 @@ def put_all(cache: BlockCache, file: CachedFile, indexes: list[int], size_bytes:
     """
     normal = cache.normal
     order, queue = normal.order, normal.order.queue
-    is_plain = file.account is normal and not cache.on_evict and type(order) in POLICIES.values()
+    is_plain = file.account is normal and not cache.on_evict and type(order) in _SINGLE_QUEUE_ORDERS
     can_swap = False
     for index in indexes:
         if can_swap and (blocks := file.blocks) and index not in blocks:

@@ -1,11 +1,13 @@
 """Rules and the priority table. Paths are bytes, relative to the source; the source itself is b""."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 DEFAULT_LEVEL = 5
 MAX_LEVEL = 9
+MAX_REVALIDATE_SECONDS = 1e9
 
 
 @dataclass(eq=False)
@@ -20,6 +22,9 @@ class Rule:
     exclude: tuple[str, ...] = ()  # gitignore patterns, relative to the directory
     bypass: bool = False
     warm: bool = False
+    keep: bool = False  # once its share is full, admit nothing rather than replace its own blocks
+    processes: tuple[str, ...] = ()  # with `bypass`: it applies only to reads by programs of these names
+    revalidate_seconds: float | None = None  # None: as the mount does; infinity: never
     identity: tuple[int, int] | None = None  # (device, inode), while the directory exists
     _excludes: Callable[[str], bool] | None = field(default=None, init=False, repr=False)
 
@@ -30,6 +35,15 @@ class Rule:
             raise ValueError("the cap must be above zero")
         if self.max_percent is not None and not 0 < self.max_percent <= 100:
             raise ValueError("the cap must be above 0% and at most 100%")
+        if self.processes and not self.bypass:
+            raise ValueError("only a bypass rule can name processes")
+        if self.keep and self.bypass:
+            raise ValueError("a bypass rule caches nothing, so it can keep nothing")
+        if (seconds := self.revalidate_seconds) is not None:
+            if self.processes:
+                raise ValueError("a rule that names processes cannot set an interval of revalidation")
+            if not 0 <= seconds <= MAX_REVALIDATE_SECONDS and seconds != math.inf:
+                raise ValueError("the interval of revalidation must be from 0 to 1e9 seconds, or never")
         if self.exclude:
             from pathspec import GitIgnoreSpec  # slow to import, and most rules do without
 
@@ -48,29 +62,56 @@ class Rule:
 
 
 class PriorityTable:
-    """The rules of one mount. A look-up costs the depth of the path, however many rules there are."""
+    """The rules of one mount. A look-up costs the depth of the path, however many rules there are.
+
+    A rule that names processes decides nothing about a file's pool, so it stands beside the ordinary rule
+    of its directory, and `get` and `rule_for` never give it.
+    """
 
     def __init__(self) -> None:
         self._by_path: dict[bytes, Rule] = {}
+        self._process_rules: dict[bytes, Rule] = {}
 
     def __iter__(self) -> Iterator[Rule]:
-        return iter(list(self._by_path.values()))
+        return iter([*self._by_path.values(), *self._process_rules.values()])
 
     def __len__(self) -> int:
-        return len(self._by_path)
+        return len(self._by_path) + len(self._process_rules)
 
     def get(self, path: bytes) -> Rule | None:
-        """The rule on exactly this directory."""
+        """The ordinary rule on exactly this directory."""
         return self._by_path.get(path)
+
+    def at(self, path: bytes) -> list[Rule]:
+        """The rules of every kind on exactly this directory."""
+        return [rules[path] for rules in (self._by_path, self._process_rules) if path in rules]
+
+    def counterpart(self, rule: Rule) -> Rule | None:
+        """The rule that `add` would replace: the one of the same kind on the same directory."""
+        return self._of_kind(rule).get(rule.path)
 
     def add(self, rule: Rule) -> Rule | None:
         """Set a rule and return the one it replaces."""
-        replaced = self._by_path.get(rule.path)
-        self._by_path[rule.path] = rule
+        replaced = self.counterpart(rule)
+        self._of_kind(rule)[rule.path] = rule
         return replaced
 
-    def remove(self, path: bytes) -> Rule | None:
-        return self._by_path.pop(path, None)
+    def discard(self, rule: Rule) -> None:
+        """Drop a rule, unless another has replaced it."""
+        if self.counterpart(rule) is rule:
+            del self._of_kind(rule)[rule.path]
+
+    def process_rules_for(self, path: bytes) -> list[Rule]:
+        """Every rule that names processes and reaches a file. Nearer rules do not hide farther ones."""
+        found = []
+        directory, is_parent = path, True
+        while directory:
+            directory = directory.rpartition(b"/")[0]
+            rule = self._process_rules.get(directory)
+            if rule is not None and (rule.recursive or is_parent) and not rule.excludes(path, False):
+                found.append(rule)
+            is_parent = False
+        return found
 
     def rule_for(self, path: bytes, is_directory: bool = False) -> Rule | None:
         """The nearest rule that reaches a path; None if there is none or that rule excludes it."""
@@ -87,3 +128,6 @@ class PriorityTable:
                 return None if rule.excludes(path, is_directory) else rule
             is_parent = False
         return None
+
+    def _of_kind(self, rule: Rule) -> dict[bytes, Rule]:
+        return self._process_rules if rule.processes else self._by_path

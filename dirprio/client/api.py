@@ -1,9 +1,10 @@
 """A running mount, with one method for each of the command line's verbs."""
 
 import builtins
+import math
 import os
 from collections.abc import Callable, Iterable
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from dirprio import mounts
 from dirprio.client import connection
@@ -59,6 +60,9 @@ class Client:
         exclude: Iterable[str] = (),
         bypass: bool = False,
         warm: bool = False,
+        keep: bool = False,
+        processes: Iterable[str] = (),
+        revalidate: float | Literal["never"] | None = None,
         on_progress: Callable[[results.WarmProgress], object] | None = None,
     ) -> results.Added:
         """Make or replace a directory's rule. `max_size` is bytes, a size such as "1G", or "25%"."""
@@ -78,6 +82,9 @@ class Client:
             exclude=[exclude] if isinstance(exclude, str) else list(exclude),
             bypass=bypass,
             warm=warm,
+            keep=keep,
+            processes=[processes] if isinstance(processes, str) else list(processes),
+            revalidate_seconds="never" if revalidate == math.inf else revalidate,
         )
         if warm:
             added["warmed"] = self.warm(directory, on_progress=on_progress)

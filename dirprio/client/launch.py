@@ -72,7 +72,7 @@ def mount(
     *,
     size: int | str | None = None,
     block_size: int | str | None = None,
-    policy: Literal["lru", "clock", "fifo"] = "lru",
+    policy: Literal["lru", "clock", "fifo", "s3fifo"] = "lru",
     priority: Iterable[StrPath] = (),
     driver: Literal["auto", "kernel", "fusepy"] = "auto",
     kernel_cache: bool = True,

@@ -107,7 +107,7 @@ SETTINGS = (
         "SIZE",
         "unit of caching: a power of two from 512 to 4M, and at most --size (default: 64K)",
     ),
-    _choice("policy", ("lru", "clock", "fifo"), "order of eviction within a pool (default: lru)"),
+    _choice("policy", ("lru", "clock", "fifo", "s3fifo"), "order of eviction within a pool (default: lru)"),
     Setting("priority", "priority", _path, "DIR", "protect this directory of the source; may be repeated"),
     _choice(
         "driver", ("auto", "kernel", "fusepy"), "how to speak FUSE (default: auto, which prefers kernel)"

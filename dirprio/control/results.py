@@ -13,6 +13,9 @@ class Rule(TypedDict):
     exclude: list[str]
     bypass: bool
     warm: bool
+    keep: bool
+    processes: list[str]  # if there are any, `bypass` holds only for their reads
+    revalidate_seconds: float | Literal["never"] | None  # None: as the mount does
     resident_bytes: int
     hits: int
     misses: int

@@ -73,7 +73,7 @@ class RuleCommands:
             rule = rule_from_json(arguments)
         with explained(shown_path(self._mountpoint, rule.path)):
             with self._editing:
-                existing, outer = rules.get(rule.path), rules.rule_for(rule.path, True)
+                existing, outer = rules.counterpart(rule), rules.rule_for(rule.path, True)
                 if existing is None and len(rules) >= MAX_RULES:
                     raise ValueError(f"a mount takes at most {MAX_RULES} rules")
                 changed = existing is None or rule_to_json(existing) != rule_to_json(rule)
@@ -85,7 +85,7 @@ class RuleCommands:
             deadline = time.monotonic() + _MEASURING_SECONDS
             tree = residency.measure(self._fs, rule, deadline)
         self._tree_bytes[rule] = tree.bytes
-        if outer is not None and existing is None and outer in self._tree_bytes and outer.recursive:
+        if outer and outer in self._tree_bytes and outer.recursive and not (existing or rule.processes):
             self._tree_bytes[outer] = max(0, self._tree_bytes[outer] - tree.bytes)
         return {
             "rule": self.describe(rule),
@@ -101,7 +101,7 @@ class RuleCommands:
             path = relative_path(arguments.get("path"))
         shown = shown_path(self._mountpoint, path)
         with self._editing:
-            if self._fs.priorities.remove(path) is None:
+            if not self._fs.priorities.remove(path):
                 raise DirprioError(f"{shown} has no rule of its own; `dirprio list` shows the rules")
         self.save()
         return {"path": shown}

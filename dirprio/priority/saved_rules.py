@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import logging
+import math
 import os
 import time
 from collections.abc import Iterable, Mapping
@@ -16,10 +17,12 @@ from dirprio.source.descriptors import Descriptor
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+VERSION = 2  # version 1 lacks keep, processes and revalidate_seconds, and reads as if they had their defaults
 MAX_FILE_BYTES = 64 << 20
 MAX_PATH_BYTES = 1 << 16
 MAX_PATTERNS, MAX_PATTERN_LENGTH = 256, 1024
+MAX_PROCESSES, MAX_PROCESS_NAME_LENGTH = 64, 255
+NEVER = "never"  # JSON has no infinity
 _TYPES: dict[str, tuple[type, ...]] = {
     "recursive": (bool,),
     "level": (int,),
@@ -28,6 +31,9 @@ _TYPES: dict[str, tuple[type, ...]] = {
     "exclude": (list,),
     "bypass": (bool,),
     "warm": (bool,),
+    "keep": (bool,),
+    "processes": (list,),
+    "revalidate_seconds": (int, float, type(None)),
 }
 
 
@@ -44,6 +50,8 @@ def relative_path(text: object) -> bytes:
 def rule_from_json(fields: Mapping[str, Any]) -> Rule:
     """Raises ValueError."""
     settings = {name: fields[name] for name in _TYPES if name in fields}
+    if settings.get("revalidate_seconds") == NEVER:
+        settings["revalidate_seconds"] = math.inf
     for name, value in settings.items():
         if type(value) not in _TYPES[name]:
             raise ValueError(f"{name} cannot be {value!r:.40}")
@@ -52,14 +60,28 @@ def rule_from_json(fields: Mapping[str, Any]) -> Rule:
         isinstance(each, str) and len(each) <= MAX_PATTERN_LENGTH for each in patterns
     ):
         raise ValueError(f"a rule takes at most {MAX_PATTERNS} patterns of {MAX_PATTERN_LENGTH} characters")
+    settings["processes"] = _process_names(settings.get("processes", []))
     return Rule(relative_path(fields.get("path")), **settings)
+
+
+def _process_names(names: list[object]) -> tuple[str, ...]:
+    if len(names) > MAX_PROCESSES:
+        raise ValueError(f"a rule names at most {MAX_PROCESSES} processes")
+    for name in names:
+        if not isinstance(name, str) or not 0 < len(name) <= MAX_PROCESS_NAME_LENGTH or "\0" in name:
+            raise ValueError(f"{name!r:.40} is not the name of a process")
+        os.fsencode(name)
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 def rule_to_json(rule: Rule) -> dict[str, Any]:
     settings = {
         field.name: getattr(rule, field.name) for field in dataclasses.fields(rule) if field.name in _TYPES
     }
-    return {"path": os.fsdecode(rule.path), **settings, "exclude": list(rule.exclude)}
+    if rule.revalidate_seconds == math.inf:
+        settings["revalidate_seconds"] = NEVER
+    lists = {"exclude": list(rule.exclude), "processes": list(rule.processes)}
+    return {"path": os.fsdecode(rule.path), **settings, **lists}
 
 
 class SavedRules:
@@ -86,8 +108,8 @@ class SavedRules:
             raise DirprioError(f"cannot read the saved rules in {self.path}: {error.strerror}") from None
         try:
             document = json.loads(content)
-            if document["version"] != VERSION:
-                raise ValueError(f"this release reads version {VERSION}, not {document['version']!r:.20}")
+            if (version := document["version"]) not in range(1, VERSION + 1):
+                raise ValueError(f"this release reads versions 1 to {VERSION}, not {version!r:.20}")
             return [rule_from_json(fields) for fields in document["rules"]]
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             aside = self.path.with_suffix(f".damaged-{time.time_ns()}")

@@ -1,13 +1,15 @@
 """Every kind of rule, and how rules and files find each other."""
 
 import json
+import math
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from dirprio import DirprioError
-from dirprio.priority.saved_rules import SavedRules
+from dirprio.priority.saved_rules import SavedRules, rule_to_json
 from harness import KIB, MIB, dirprio, eventually
 from trees import UNCACHED, fill, pools, read_bytes_for, rules
 
@@ -137,9 +139,32 @@ def saved_file(state_home, source, text):
     return saved
 
 
-def test_version_1_of_the_saved_rules_opens(state_home, source):
-    (rule,) = saved_file(state_home, source, VERSION_1).load()
-    assert (rule.path, rule.level, rule.max_percent, rule.exclude, rule.warm) == (b"a", 9, 50, ("*.o",), True)
+def test_saved_rules_of_version_1_load_whole(state_home, source):
+    """The sample was written by the first release."""
+    text = (Path(__file__).parent / "samples/rules-v1.json").read_text()
+    defaults = {"keep": False, "processes": [], "revalidate_seconds": None}
+    saved = saved_file(state_home, source, text)
+    expected = [fields | defaults for fields in json.loads(text)["rules"]]
+    assert [rule_to_json(rule) for rule in saved.load()] == expected
+    saved.save(saved.load())
+    assert json.loads(saved.path.read_text()) == {"version": 2, "source": str(source), "rules": expected}
+
+
+def test_keep_processes_and_revalidate_are_listed_and_saved(mount, source, state_home):
+    fill(source / "a", 1)
+    fill(source / "b", 1)
+    first = mount()
+    dirprio("add", first.path / "a", "--keep", "--revalidate", "never")
+    dirprio("add", first.path / "a", "--bypass", "--process", "tar", "--process", "rsync")
+    dirprio("add", first.path / "b", "--revalidate", "2.5")
+    first.stop()
+    intervals = {rule.revalidate_seconds for rule in SavedRules(state_home / "dirprio", str(source)).load()}
+    assert intervals == {math.inf, None, 2.5}
+    second = mount()
+    listed = [(rule["keep"], rule["processes"], rule["revalidate_seconds"]) for rule in second.call("list")]
+    assert listed == [(True, [], "never"), (False, ["tar", "rsync"], None), (False, [], 2.5)]
+    dirprio("remove", second.path / "a")
+    assert list(rules(second)) == ["b"]
 
 
 @pytest.mark.parametrize(
@@ -169,6 +194,12 @@ def test_a_bad_rule_is_refused_and_changes_nothing(mount, source):
         ({"path": "", "level": "5"}, "level cannot be"),
         ({"path": "", "max_percent": 101}, "at most 100%"),
         ({"path": "", "exclude": ["x"] * 1000}, "at most 256 patterns"),
+        ({"path": "", "processes": ["tar"]}, "only a bypass rule"),
+        ({"path": "", "bypass": True, "processes": [""]}, "not the name of a process"),
+        ({"path": "", "bypass": True, "keep": True}, "can keep nothing"),
+        ({"path": "", "revalidate_seconds": -1}, "from 0 to 1e9"),
+        ({"path": "", "revalidate_seconds": math.nan}, "from 0 to 1e9"),
+        ({"path": "", "revalidate_seconds": "soon"}, "cannot be 'soon'"),
     ]:
         with pytest.raises(DirprioError, match=cause):
             mounted.call("add", **arguments)

@@ -50,6 +50,12 @@ def rule_traits(rule: Rule) -> Iterator[str]:
         yield f"max {rule['max_percent']:g}%"
     if rule["warm"]:
         yield "warm"
+    if rule.get("keep"):  # the daemon of an earlier release leaves out this key and the next two
+        yield "keep"
+    if (seconds := rule.get("revalidate_seconds")) is not None:
+        yield "revalidate never" if seconds == "never" else f"revalidate {seconds:g} s"
+    for name in rule.get("processes", ()):
+        yield f"process {name}"
     for pattern in rule["exclude"]:
         yield f"exclude {pattern}"
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 from collections.abc import Sequence
 
 from dirprio.cli import parsing
@@ -10,6 +11,7 @@ from dirprio.cli.cache.commands import report_warming
 from dirprio.cli.cache.each_path import client_for, for_each
 from dirprio.cli.output import counted, print_json, print_table, say, warn
 from dirprio.cli.progress import warm_progress
+from dirprio.client import settings
 from dirprio.client.api import DEFAULT_LEVEL, Client, parse_cap
 from dirprio.control.results import Added, Rule
 from dirprio.sizes import format_size
@@ -25,7 +27,9 @@ def register(subparsers: parsing.Subparsers) -> None:
         "its rule. Rules are saved, and return at the next mount of the same source.",
         "dirprio add include",
         "dirprio add data/hot --level 8 --max 25% --exclude '*.tmp' --warm",
+        "dirprio add dataset --keep --revalidate never",
         "dirprio add backups --bypass",
+        "dirprio add . --bypass --process rsync --process updatedb",
     )
     _add_directories(parser)
     parser.add_argument("--no-recursive", action="store_true", help="cover only the files directly in DIR")
@@ -49,7 +53,25 @@ def register(subparsers: parsing.Subparsers) -> None:
         help="leave out what this gitignore pattern matches; may be repeated",
     )
     parser.add_argument("--warm", action="store_true", help="load it now, and again after each remount")
+    parser.add_argument(
+        "--keep",
+        action="store_true",
+        help="once its share is full, admit no more: for data that exceeds the cache and is read in passes",
+    )
+    parser.add_argument(
+        "--revalidate",
+        type=parsing.checked(_interval),
+        metavar="SECONDS|never",
+        help="check DIR for outside changes this often; never holds until `evict` (default: as the mount)",
+    )
     parser.add_argument("--bypass", action="store_true", help="keep DIR out of the cache instead")
+    parser.add_argument(
+        "--process",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="with --bypass: only for reads by the program of this name; may be repeated",
+    )
 
     details = "Their cached data moves to the rule above them, or to the normal pool."
     summary = "drop the rules of directories"
@@ -86,9 +108,26 @@ def _cap(text: str) -> str:
     return text
 
 
+def _interval(text: str) -> float:
+    try:
+        return math.inf if text == "never" else settings.seconds(text)
+    except ValueError as error:
+        raise ValueError(f"{error}, nor never") from None
+
+
+def _check_together(args: argparse.Namespace) -> None:
+    if args.bypass and (args.warm or args.max or args.level or args.keep):
+        raise parsing.UsageError(
+            "--bypass caches nothing, so it goes with none of --warm, --max, --level and --keep"
+        )
+    if args.process and not args.bypass:
+        raise parsing.UsageError("--process says whose reads to keep out of the cache, so it needs --bypass")
+    if args.process and args.revalidate is not None:
+        raise parsing.UsageError("--revalidate holds for every program, so it does not go with --process")
+
+
 def run_add(args: argparse.Namespace) -> int:
-    if args.bypass and (args.warm or args.max or args.level):
-        raise parsing.UsageError("--bypass caches nothing, so it goes with none of --warm, --max and --level")
+    _check_together(args)
     latest: dict[str, Added] = {}
 
     def add(directory: str) -> None:
@@ -102,6 +141,9 @@ def run_add(args: argparse.Namespace) -> int:
                 exclude=args.exclude,
                 bypass=args.bypass,
                 warm=args.warm,
+                keep=args.keep,
+                processes=args.process,
+                revalidate=args.revalidate,
                 on_progress=on_progress,
             )
         say(_describe(added))

@@ -111,6 +111,9 @@ class Node(CachedFile):
         """This node and every node below it."""
         return set(self.known_tree()) if isinstance(self, Directory) else {self}
 
+    def lasting_id(self) -> int:
+        return self.inode
+
     def names(self) -> "list[Place]":
         parent = self.parent
         return [] if parent is None else [(parent, self.name), *(self.links or ())]

@@ -36,14 +36,16 @@ class Priorities:
                 self._store.classify(self._root)
             self._changed()
 
-    def remove(self, path: bytes) -> Rule | None:
+    def remove(self, path: bytes) -> list[Rule]:
+        """Drop the rules on a directory, and return them."""
         with self._store.lock:
-            rule = self._store.rules.remove(path)
-            if rule is not None:
+            removed = self._store.rules.at(path)
+            for rule in removed:
+                self._store.rules.discard(rule)
                 self._forget(rule)
                 self._changed()
-                self._store.balance()
-            return rule
+            self._store.balance()
+            return removed
 
     def inode(self, rule: Rule) -> int | None:
         """The inode number of a rule's directory, as the mount shows it, or None while there is none."""
@@ -59,14 +61,13 @@ class Priorities:
                 if path is not None and path != rule.path:
                     self._move(rule, path)
         path = directory.path()
-        waiting = None if path is None else rules.get(path)
-        if waiting is not None and self._bound.get(waiting) is not directory:
-            self._bind(waiting, directory)
+        for waiting in () if path is None else rules.at(path):
+            if self._bound.get(waiting) is not directory:
+                self._bind(waiting, directory)
 
     def _move(self, rule: Rule, path: bytes) -> None:
         rules = self._store.rules
-        if rules.get(rule.path) is rule:
-            rules.remove(rule.path)
+        rules.discard(rule)
         rule.path = path
         displaced = rules.add(rule)
         if displaced is not None and displaced not in self._bound:

@@ -29,6 +29,9 @@ class TierFile(CachedFile):
         self.epoch = 0  # moves on with every change, so that a source read can tell that it overlapped one
         self.readers = 0
 
+    def lasting_id(self) -> bytes:
+        return self.identity
+
 
 def owner(block: Block) -> TierFile:
     assert isinstance(block.file, TierFile)
