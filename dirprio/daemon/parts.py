@@ -10,7 +10,8 @@ from dirprio.fs.coherence.silly_renames import SillyRenames
 from dirprio.fs.coherence.tier import TierCoherence
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.delayed.overlay import OverlayReader
-from dirprio.fs.delayed.writes import Below, DelayedWrites
+from dirprio.fs.delayed.target import Below
+from dirprio.fs.delayed.writes import DelayedWrites
 from dirprio.fs.event_applier import EventApplier
 from dirprio.fs.file_data import FileData, WriteThrough
 from dirprio.fs.filesystem import Filesystem

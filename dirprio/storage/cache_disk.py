@@ -6,27 +6,31 @@ import os
 
 from dirprio.errors import DirprioError
 from dirprio.options import MountOptions
-from dirprio.storage.cache_folder import JOURNAL, CacheFolder
+from dirprio.storage.cache_folder import JOURNAL, CacheFolder, is_within
 from dirprio.storage.writeback import pending
+from dirprio.storage.writeback.identities import DirectoryIdentity, lineage
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Origin
-from dirprio.storage.writeback.recovery import recover
+from dirprio.storage.writeback.recovery import Destination, SourceAwayError, recover
+from dirprio.storage.writeback.replay import closing
 from dirprio.text import printable
 
 log = logging.getLogger(__name__)
 
 
 class CacheDisk:
-    def __init__(self, path: str, options: MountOptions) -> None:
+    def __init__(self, path: str, options: MountOptions, root: int | None = None) -> None:
+        """`root`, a descriptor of the source, is for a daemon that takes over a mount which may cover it."""
         self.folder = CacheFolder(path, outside=(options.source, options.mountpoint))
         self.journal: Journal | None = None
         self.warnings: list[str] = []
         try:
             if not options.read_only:
-                self._recover(options.source)
-            pending.refuse_if_pending(options.source)
+                self._recover(Destination(options.source, root=root))
+            if root is None:
+                pending.refuse_if_pending(options.source)
             if options.write_back and not options.read_only:
-                self._start_journal(options.source)
+                self._start_journal(options, root)
         except BaseException:
             self.close()
             raise
@@ -41,16 +45,22 @@ class CacheDisk:
             self.journal.close()
         self.folder.close()
 
-    def _recover(self, source: str) -> None:
-        report = recover(self.folder, only_source=source)
+    def _recover(self, destination: Destination) -> None:
+        try:
+            report = recover(self.folder, destination)
+        except SourceAwayError as error:
+            raise DirprioError("; ".join([*error.report.warnings(self.folder.path), str(error)])) from None
         if report.files:
             log.info("recovered %d bytes in %d files from the journal", report.size_bytes, report.files)
         self.warnings = list(report.warnings(self.folder.path))
         for line in self.warnings:
             log.warning("%s", line)
 
-    def _start_journal(self, source: str) -> None:
-        origin = Origin(os.urandom(16), os.stat(source).st_ino, source)
+    def _start_journal(self, options: MountOptions, root: int | None) -> None:
+        source, parent = options.source, os.path.dirname(options.source)
+        with closing(os.open(source, os.O_PATH) if root is None else os.dup(root)) as opened:
+            origin = Origin(os.urandom(16), os.fstat(opened).st_ino, source, DirectoryIdentity.of(opened))
+        above = [] if is_within(parent, options.mountpoint) else lineage(parent)
         try:
             self.journal = Journal(self.folder, origin)
         except OSError as error:
@@ -60,7 +70,7 @@ class CacheDisk:
             log.warning("%s", self.warnings[-1])
             return
         try:
-            pending.mark(origin, self.folder.path)
+            pending.mark(origin, above, self.folder.path)
         except OSError as error:
             raise DirprioError(
                 f"cannot write {printable(error.filename or 'to the state directory')}: {error.strerror}; "

@@ -4,6 +4,11 @@ The overlay is always taken first. Data leaves it only after reaching what lies 
 that order misses nothing.
 """
 
+import errno
+import os
+from collections.abc import Callable
+
+from dirprio.errors import os_error
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Pieces
@@ -14,6 +19,7 @@ from dirprio.source.stamp import SECOND_NS
 from dirprio.storage.writeback.write_back import Overlay, WriteBack
 
 _SECTOR_BYTES, _SECTORS_PER_PAGE = 512, 8
+_PAGE_BYTES = _SECTOR_BYTES * _SECTORS_PER_PAGE
 
 
 def overlaid_attributes(packed: bytes, overlay: Overlay) -> bytes:
@@ -33,6 +39,45 @@ def overlaid_attributes(packed: bytes, overlay: Overlay) -> bytes:
     ).packed()
 
 
+def overlaid_seek(
+    offset: int,
+    whence: int,
+    size_bytes: int,
+    next_dirty: Callable[[int], range | None],
+    seek_beneath: Callable[[int, int], int],
+) -> int:
+    """SEEK_DATA or SEEK_HOLE in a dirty file. As in the source, a page with any data in it is all data."""
+
+    def dirty_pages(start: int) -> range:
+        extent = next_dirty(start - start % _PAGE_BYTES)
+        if extent is None:
+            return range(size_bytes, size_bytes)
+        return range(extent.start - extent.start % _PAGE_BYTES, extent.stop + -extent.stop % _PAGE_BYTES)
+
+    def beneath(start: int, past_its_end: int) -> int:
+        try:
+            return seek_beneath(start, whence)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            return past_its_end
+
+    if not 0 <= offset < size_bytes:
+        raise os_error(errno.ENXIO)
+    if whence == os.SEEK_DATA:
+        found = min(max(offset, dirty_pages(offset).start), beneath(offset, size_bytes))
+        if found >= size_bytes:
+            raise os_error(errno.ENXIO)
+        return found
+    while offset < size_bytes:
+        dirty = dirty_pages(offset)
+        end_of_data = dirty.stop if offset in dirty else beneath(offset, offset)
+        if end_of_data == offset:
+            return offset
+        offset = end_of_data
+    return size_bytes
+
+
 class OverlayReader:
     """A `Reader` that also sees dirty data, and does not look beneath it."""
 
@@ -42,25 +87,33 @@ class OverlayReader:
         self._write_back = write_back
 
     def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None:
+        truncations = self._write_back.truncations
         overlay = self._write_back.overlay(node, offset, length)
         if overlay is None:
             return self._reader.cached_read(node, offset, length)
-        if not node.is_valid:
+        if overlay.truncating or not node.is_valid:
             return None
-        size_bytes = node.size_bytes
-        hidden = _covers(overlay, offset, min(offset + length, size_bytes))
+        hidden = _covers(overlay, offset, min(offset + length, node.size_bytes))
         beneath = [] if hidden else self._reader.cached_read(node, offset, length)
-        return None if beneath is None else _merge(overlay, beneath, offset, length)
+        if beneath is None or truncations != self._write_back.truncations:
+            return None
+        return _merge(overlay, beneath, offset, length)
 
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces:
-        overlay = self._write_back.overlay(node, offset, length)
-        if overlay is None:
-            return self._reader.read(node, offset, length, cost)
-        self._coherence.revalidate(node)
-        hidden = _covers(overlay, offset, min(offset + length, node.size_bytes))
-        return _merge(
-            overlay, [] if hidden else self._reader.read(node, offset, length, cost), offset, length
-        )
+        """An overlay from before a truncation would pad what is left with zeros, so then it starts again."""
+        while True:
+            truncations = self._write_back.truncations
+            overlay = self._write_back.overlay(node, offset, length)
+            if overlay is None:
+                return self._reader.read(node, offset, length, cost)
+            if overlay.truncating:
+                self._write_back.await_truncation(node)
+                continue
+            self._coherence.revalidate(node)
+            hidden = _covers(overlay, offset, min(offset + length, node.size_bytes))
+            beneath = [] if hidden else self._reader.read(node, offset, length, cost)
+            if truncations == self._write_back.truncations:
+                return _merge(overlay, beneath, offset, length)
 
 
 def _covers(overlay: Overlay, start: int, end: int) -> bool:

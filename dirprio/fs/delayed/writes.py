@@ -3,48 +3,27 @@
 Settling waits for write-out, which needs the node lock, so it always comes before any node lock is taken.
 """
 
-import errno
+import dataclasses
 import functools
 import os
 import stat
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 
-from dirprio.fs.coherence.opener import Opener
-from dirprio.fs.coherence.revalidation import Coherence
-from dirprio.fs.coherence.tier import lasting_identity
-from dirprio.fs.delayed.overlay import OverlayReader, overlaid_attributes
+from dirprio.fs.delayed.overlay import OverlayReader, overlaid_attributes, overlaid_seek
+from dirprio.fs.delayed.target import Below, NodeTarget
 from dirprio.fs.file_data import WriteThrough
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.blocks import Blocks
 from dirprio.fs.inodes.nodes import Directory, Node
-from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.writing import Changes, Writer
-from dirprio.source import syscalls
-from dirprio.source.descriptors import WRITE, DescriptorCache
+from dirprio.fs.writing import Changes
 from dirprio.source.source import Cost
-from dirprio.source.stamp import CLOCK_TICK_NS, SECOND_NS, Stamp
-from dirprio.storage.writeback.dirty_file import WRITE_BYTES
+from dirprio.source.stamp import CLOCK_TICK_NS
 from dirprio.storage.writeback.write_back import WriteBack
 
 _CLOCK_REALTIME_COARSE = 5  # the clock that the source stamps files with
 _ALWAYS_FITS_BYTES = (1 << 31) - 1  # the largest file that every filesystem can hold
 _SET_ID, _CAPABILITIES = stat.S_ISUID | stat.S_ISGID, b"security.capability"
-_CANNOT_SET_TIMES = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
-
-
-@dataclass(frozen=True)
-class Below:
-    """The parts through which delayed data reaches the source."""
-
-    table: InodeTable
-    blocks: Blocks
-    descriptors: DescriptorCache
-    opener: Opener
-    coherence: Coherence
-    writer: Writer
 
 
 class DelayedWrites:
@@ -71,13 +50,11 @@ class DelayedWrites:
             self._direct.allocate(node, mode, offset, length)
 
     def seek(self, node: Node, offset: int, whence: int) -> int:
-        """While a file is dirty it shows no holes, which is always a true answer."""
+        seek_beneath = functools.partial(self._direct.seek, node)
         if node not in self.write_back.files:
-            return self._direct.seek(node, offset, whence)
-        size_bytes = self._size_bytes(node)
-        if not 0 <= offset < size_bytes:
-            raise OSError(errno.ENXIO, os.strerror(errno.ENXIO))
-        return offset if whence == os.SEEK_DATA else size_bytes
+            return seek_beneath(offset, whence)
+        next_dirty = functools.partial(self.write_back.next_range, node)
+        return overlaid_seek(offset, whence, self._size_bytes(node), next_dirty, seek_beneath)
 
     def sync(self, node: Node, data_only: bool) -> None:
         if not self.write_back.fsync(node):
@@ -86,7 +63,14 @@ class DelayedWrites:
     def change(self, node: Node, changes: Changes) -> None:
         if self._only_touches(node, changes) and self.write_back.touch(node, _now_ns(node)):
             return
-        with self.write_back.settled(node, cut_at=changes.size_bytes):
+        if changes.size_bytes is not None:
+            truncation = Changes(size_bytes=changes.size_bytes, clear_set_id=changes.clear_set_id)
+            with self.write_back.truncating(node, changes.size_bytes):
+                self._direct.change(node, truncation)
+            if changes == truncation:
+                return
+            changes = dataclasses.replace(changes, size_bytes=None)
+        with self.write_back.settled(node):
             self._direct.change(node, changes)
 
     def settled(self, node: Node) -> AbstractContextManager[None]:
@@ -97,7 +81,7 @@ class DelayedWrites:
 
     def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
         if data and self._can_delay(node, offset, len(data), append):
-            target = functools.partial(_Target, self._below, node)
+            target = functools.partial(NodeTarget, self._below, node)
             if self.write_back.write(node, offset, bytes(data), _now_ns(node), target):
                 self._blocks.note_delayed_write(node)
                 return len(data)
@@ -153,75 +137,6 @@ class DelayedWrites:
             if unnamed is not None:
                 stack.enter_context(self._losing_name(unnamed, directory))
             yield
-
-
-class _Target:
-    """A dirty node, held and open. Like any open file, it takes its writes with it if it is deleted."""
-
-    def __init__(self, below: Below, node: Node) -> None:
-        self.identity = lasting_identity(node)
-        self._table, self._writer, self._coherence = below.table, below.writer, below.coherence
-        self._descriptors = below.descriptors
-        self._node = node
-        self._descriptor = self._writer.check(node)
-        self._gone = False  # a remote source has let another machine delete it
-        self._table.hold(node)
-
-    def path(self) -> bytes | None:
-        return self._table.path(self._node)
-
-    def is_abandoned(self, deleted: bool) -> bool:
-        node = self._node
-        closed = node.is_unlinked and node.refcount == 1
-        return self._gone or (closed and (deleted or not node.link_count))
-
-    def stamp(self) -> Stamp:
-        return Stamp.of(os.fstat(self._descriptor.fd))
-
-    def write(self, offset: int, data: bytes) -> None:
-        rest = memoryview(data)
-        with self._noting_loss():
-            while rest:
-                at = offset + len(data) - len(rest)
-                rest = rest[self._writer.write(self._node, at, rest, through=self._descriptor) :]
-        if len(data) >= WRITE_BYTES:  # this starts the source's own write-out, which would otherwise wait too
-            os.posix_fadvise(self._descriptor.fd, offset, len(data), os.POSIX_FADV_DONTNEED)
-
-    def set_mtime(self, mtime_ns: int) -> None:
-        node, descriptor, coherence = self._node, self._descriptor, self._coherence
-        with self._noting_loss(), self._table.node_lock(node):
-            coherence.verify(node, descriptor)
-            try:
-                syscalls.set_times(descriptor.path, (0, syscalls.UTIME_OMIT), divmod(mtime_ns, SECOND_NS))
-            except OSError as error:
-                if error.errno not in _CANNOT_SET_TIMES and node.parent is not None:
-                    raise
-            coherence.adopt(node, descriptor, times_set=True)
-
-    def sync(self) -> None:
-        with self._noting_loss():
-            self._writer.sync(self._node, through=self._descriptor)
-
-    def sync_ancestors(self) -> None:
-        directory = self._node.parent
-        while directory is not None:
-            self._writer.sync(directory)
-            directory = directory.parent
-
-    def release(self) -> None:
-        # Closed here, it would look like someone else's writer while the mount has another open.
-        if not (self._node.is_unlinked or self._node.is_retired):
-            self._descriptors.add(self._node, WRITE, self._descriptor)
-        del self._descriptor
-        self._table.release(self._node)
-
-    @contextmanager
-    def _noting_loss(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self._gone = error.errno in (errno.ESTALE, errno.ENOENT) and self.path() is None
-            raise
 
 
 def _is_ordinary(node: Node) -> bool:

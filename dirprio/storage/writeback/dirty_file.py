@@ -16,6 +16,7 @@ from dirprio.source.stamp import Stamp
 from dirprio.storage.writeback import journal_records as records
 from dirprio.storage.writeback.extents import Extents
 from dirprio.storage.writeback.journal import Journal
+from dirprio.storage.writeback.journal_records import Details, Entry, Truncation
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,12 @@ class Target(Protocol):
     def is_abandoned(self, deleted: bool) -> bool:
         """Whether nobody can read it again. `deleted` says that it lost its last name while dirty."""
 
+    def link_count(self) -> int:
+        """From the source, since nothing announces a link that is made outside the watched directories."""
+
     def stamp(self) -> Stamp: ...
+
+    def details(self) -> Details: ...
 
     def write(self, offset: int, data: bytes) -> None: ...
 
@@ -63,7 +69,7 @@ class DirtyFile:
         self.target = target
         self.out_lock = threading.Lock()
         self.users = 0
-        self.deleted = False
+        self.deleted = self.truncating = False
         self.end = self.mtime_ns = 0
         self.dirty_since: float | None = None  # of what no write-out has taken yet
         self.fresh_since: float | None = None
@@ -113,6 +119,11 @@ class DirtyFile:
         """The dirty parts of a range, the oldest first. Needs the ledger's lock."""
         return [part for layer in self._layers() if layer for part in layer.within(start, end)]
 
+    def next_range(self, offset: int) -> range | None:
+        """The first dirty extent that ends after an offset. Needs the ledger's lock."""
+        ranges = filter(None, (layer.next_range(offset) for layer in self._layers()))
+        return min(ranges, key=lambda extent: extent.start, default=None)
+
     def log(self) -> bool:
         """Make everything durable through the open entry. False if the journal cannot do that."""
         with self._log_lock:
@@ -134,9 +145,10 @@ class DirtyFile:
         if stamp != self.synced:  # records mean something only on top of a durable file
             self.target.sync()
             self.synced = stamp = self.target.stamp()
+        entry = Entry(path, self.target.identity, stamp, details=self.target.details())
         with self._log_lock:
             try:
-                self.entry = self._journal.start(path, self.target.identity, stamp)
+                self.entry = self._journal.start(entry)
             except OSError:
                 return False
             self._entry_path, self._logging = path, True
@@ -175,6 +187,33 @@ class DirtyFile:
         if self._journal is None or self.entry is None:
             return True
         return self._journal.note(records.record(records.UNLINK, self.entry), durable=True)
+
+    def announce_truncation(self, size_bytes: int) -> bool:
+        """Make durable that the file may be cut by our hand. Needs `out_lock`."""
+        if self._journal is None or self.entry is None:
+            return True
+        record = records.truncate_record(self.entry, Truncation(time.time_ns(), size_bytes))
+        return self._journal.note(record, durable=True)
+
+    def note_truncation(self, size_bytes: int) -> None:
+        """Follow a truncation that the source has made. Needs `out_lock`."""
+        was_logging = self._logging
+        self.discard_from(size_bytes)
+        if not self.size_bytes and self.entry is None:
+            return
+        if self.entry is not None:
+            try:
+                self.target.sync()  # or power loss could bring back the old size without its data
+            except OSError as error:
+                self.error, self.failed_at = _as_os_error(error), time.monotonic()
+        stamp = self.target.stamp()
+        with self._log_lock:
+            self.mtime_ns = stamp.mtime_ns
+            if self._journal and self.entry is not None and self.size_bytes:
+                record = records.stamp_record(records.TRUNCATED, self.entry, stamp)
+                self._logging = self._journal.note(record, durable=True) and was_logging
+        if not self.size_bytes:
+            self.drop_entry()
 
     def drop_entry(self) -> None:
         """Needs `out_lock`."""
@@ -258,7 +297,7 @@ class DirtyFile:
         finally:
             if journal and entry is not None:
                 with suppress(OSError):
-                    journal.note(records.stamp_record(records.PAUSE, entry, self.target.stamp()))
+                    journal.note_pause(entry, self.target.stamp())
 
     def _retire(self) -> None:
         """Let go of what has been written. Its records end durably before a later fsync can pass them by."""

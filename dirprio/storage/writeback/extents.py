@@ -70,6 +70,17 @@ class Extents(Generic[Value]):
             for offset, value in zip(self._starts[first:stop], self._values[first:stop], strict=True)
         ]
 
+    def covers(self, size_bytes: int) -> bool:
+        """Whether they replace all of a file of this size, and leave no gap."""
+        return self.size_bytes == self.end >= size_bytes
+
+    def next_range(self, offset: int) -> range | None:
+        """The first extent that ends after an offset."""
+        first, stop = self._overlapping(offset, self.end)
+        if first == stop:
+            return None
+        return range(self._starts[first], self._starts[first] + len(self._values[first]))
+
     def stretches(self, limit_bytes: int) -> Iterator[tuple[int, list[Value]]]:
         """Adjoining extents in groups, each of which ends once it has reached the limit."""
         start = end = 0

@@ -17,7 +17,7 @@ from itertools import chain
 from dirprio.source.stamp import SECOND_NS, Stamp
 from dirprio.storage.cache_folder import JOURNAL, NEW_JOURNAL, CacheFolder
 from dirprio.storage.writeback import journal_records as records
-from dirprio.storage.writeback.journal_records import Contents, Origin
+from dirprio.storage.writeback.journal_records import Contents, Entry, Origin
 
 log = logging.getLogger(__name__)
 
@@ -70,13 +70,13 @@ class Journal:
     def is_broken(self) -> bool:
         return self._broken
 
-    def start(self, path: bytes, identity: bytes, stamp: Stamp) -> int:
+    def start(self, entry: Entry) -> int:
         """Open an entry for a file whose present state is durable in the source."""
         if self._broken:
             self.commit()
         with self._lock:
             number = self._last_number = self._last_number + 1
-            self._append(records.file_record(number, path, identity, stamp), RESERVE_BYTES)
+            self._append(records.opening_records(number, entry), RESERVE_BYTES)
             self._live.add(number)
         return number
 
@@ -99,9 +99,11 @@ class Journal:
 
     def note_progress(self, number: int, written_to: int) -> None:
         """Say that the source is about to change. Even after power loss, the last such note is recent."""
-        now_ns = time.time_ns()
-        durable = abs(now_ns - self._committed_at_ns) > DURABLE_PROGRESS_NS
-        self.note(records.progress_record(number, now_ns, written_to), durable)
+        self.note(records.progress_record(number, time.time_ns(), written_to), self._is_commit_old())
+
+    def note_pause(self, number: int, stamp: Stamp) -> None:
+        """Say that a write-out has stopped changing the source, which has this stamp now."""
+        self.note(records.stamp_record(records.PAUSE, number, stamp), self._is_commit_old())
 
     def drop(self, number: int) -> None:
         """Durably end an entry, if the journal still works. Raises nothing."""
@@ -136,6 +138,9 @@ class Journal:
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+    def _is_commit_old(self) -> bool:
+        return abs(time.time_ns() - self._committed_at_ns) > DURABLE_PROGRESS_NS
 
     def _append(self, record: bytes, reserve_bytes: int) -> None:
         if self._broken:

@@ -6,20 +6,25 @@ docs/formats.md describes the format.
 import os
 import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
 from dirprio.errors import DirprioError
 from dirprio.source.stamp import SECOND_NS, Stamp
 from dirprio.storage.writeback.extents import Extents
+from dirprio.storage.writeback.identities import DirectoryIdentity
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"dirprio journal\n"
 PREAMBLE = MAGIC + struct.pack("<I", VERSION)
 COPY_BYTES = 1 << 20
+# How long after a write-out's last note a change to the file can still be that write-out's.
+OWN_CHANGE_NS = 2 * SECOND_NS
 
 SOURCE, FILE, DATA, BEGIN, PROGRESS, PAUSE, RETIRE, UNLINK, DROP = range(1, 10)
+ROOT, DETAILS, TRUNCATE, TRUNCATED = range(10, 14)  # since version 2
 
 _CHECKSUM = struct.Struct("<Q")
 _HEAD = struct.Struct("<IBQ")  # the payload's length, the kind, the entry's number
@@ -30,6 +35,8 @@ _DATA = struct.Struct("<qI")
 _RANGE = struct.Struct("<QI")
 _BEGIN = struct.Struct("<qQQ")
 _PROGRESS = struct.Struct("<qQ")
+_TRUNCATE = struct.Struct("<qQ")
+_DETAILS = struct.Struct("<Q4I")
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,22 @@ class Origin:
     token: bytes
     root_inode: int
     source: str
+    root: DirectoryIdentity | None = None  # version 1 has only `root_inode`
+
+
+class Details(NamedTuple):
+    """Where a file was when its entry began, and what else about it can change its ctime."""
+
+    filesystem: bytes
+    mount_id: int  # never reused until a reboot; 0 where the kernel has no such number
+    metadata: tuple[int, ...]  # link count, mode, owner, group
+
+
+class Truncation(NamedTuple):
+    """One that was announced, and may or may not have happened."""
+
+    time_ns: int
+    size_bytes: int
 
 
 @dataclass
@@ -50,6 +73,11 @@ class Attempt:
     most_size_bytes: int
     written_to: int = 0
     paused: bool = False  # it is changing the source no more, and left it with the entry's stamp
+
+    def could_leave(self, size_bytes: int, changed_ns: int) -> bool:
+        """Whether a file of this size, last changed at this time, can be its work."""
+        in_time = changed_ns <= self.time_ns + OWN_CHANGE_NS
+        return in_time and self.least_size_bytes <= size_bytes <= self.most_size_bytes
 
 
 @dataclass
@@ -64,6 +92,15 @@ class Entry:
     later: Extents[range] = field(default_factory=Extents)
     attempt: Attempt | None = None
     unlinking: bool = False
+    details: Details | None = None  # version 1 has none
+    truncation: Truncation | None = None
+
+    def truncate(self, stamp: Stamp) -> None:
+        """Take in a truncation that left the file with this stamp."""
+        for extents in (self.writing, self.later):
+            extents.remove(stamp.size_bytes, extents.end)
+        self.stamp, self.mtime_ns = stamp, stamp.mtime_ns
+        self.attempt = self.truncation = None
 
 
 @dataclass
@@ -84,14 +121,23 @@ def record(kind: int, number: int, *payload: bytes) -> bytes:
     return _CHECKSUM.pack(xxh3_64_intdigest(body)) + body
 
 
+def metadata(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_nlink, status.st_mode, status.st_uid, status.st_gid
+
+
 def header(origin: Origin) -> bytes:
-    return PREAMBLE + record(
-        SOURCE, 0, _SOURCE.pack(origin.token, origin.root_inode), os.fsencode(origin.source)
-    )
+    source = record(SOURCE, 0, _SOURCE.pack(origin.token, origin.root_inode), os.fsencode(origin.source))
+    root = origin.root and record(ROOT, 0, _pack_short(origin.root.inode), origin.root.filesystem)
+    return PREAMBLE + source + (root or b"")
 
 
-def file_record(number: int, path: bytes, identity: bytes, stamp: Stamp) -> bytes:
-    return record(FILE, number, _pack_stamp(stamp), bytes([len(identity)]), identity, path)
+def opening_records(number: int, entry: Entry) -> bytes:
+    opening = record(FILE, number, _pack_stamp(entry.stamp), _pack_short(entry.identity), entry.path)
+    if details := entry.details:
+        opening += record(
+            DETAILS, number, _DETAILS.pack(details.mount_id, *details.metadata), details.filesystem
+        )
+    return opening
 
 
 def data_record(number: int, mtime_ns: int, extents: Iterable[tuple[int, bytes]]) -> bytes:
@@ -108,6 +154,10 @@ def progress_record(number: int, time_ns: int, written_to: int) -> bytes:
     return record(PROGRESS, number, _PROGRESS.pack(time_ns, written_to))
 
 
+def truncate_record(number: int, truncation: Truncation) -> bytes:
+    return record(TRUNCATE, number, _TRUNCATE.pack(*truncation))
+
+
 def stamp_record(kind: int, number: int, stamp: Stamp) -> bytes:
     return record(kind, number, _pack_stamp(stamp))
 
@@ -118,7 +168,10 @@ def scan(descriptor: int) -> Contents:
     size_bytes = os.fstat(descriptor).st_size
     preamble = os.pread(descriptor, len(PREAMBLE), 0)
     claimed_end = len(PREAMBLE)
-    if preamble == PREAMBLE:
+    version = int.from_bytes(preamble[len(MAGIC) :], "little") if preamble.startswith(MAGIC) else 0
+    if version > VERSION:
+        raise DirprioError("the journal was written by a newer dirprio; recover it with that version")
+    if version and len(preamble) == len(PREAMBLE):
         contents.end = len(PREAMBLE)
         while len(frame := os.pread(descriptor, _FRAME_BYTES, contents.end)) == _FRAME_BYTES:
             length, kind, number = _HEAD.unpack_from(frame, _CHECKSUM.size)
@@ -132,8 +185,6 @@ def scan(descriptor: int) -> Contents:
             contents.end = claimed_end
         else:
             claimed_end = size_bytes
-    elif preamble.startswith(MAGIC) and int.from_bytes(preamble[len(MAGIC) :], "little") > VERSION:
-        raise DirprioError("the journal was written by a newer dirprio; recover it with that version")
     last = _end_before_zeros(descriptor, contents.end, size_bytes)
     contents.unread_bytes, contents.damaged = last - contents.end, last > claimed_end
     return contents
@@ -147,7 +198,7 @@ def read_extents(descriptor: int, extents: Extents[range]) -> Iterator[tuple[int
 
 def restate(descriptor: int, number: int, entry: Entry) -> Iterator[bytes]:
     """The fewest records that say what an entry's records said."""
-    yield file_record(number, entry.path, entry.identity, entry.stamp)
+    yield opening_records(number, entry)
     if entry.writing:
         yield data_record(number, entry.mtime_ns, read_extents(descriptor, entry.writing))
     if attempt := entry.attempt:
@@ -157,6 +208,8 @@ def restate(descriptor: int, number: int, entry: Entry) -> Iterator[bytes]:
             yield stamp_record(PAUSE, number, entry.stamp)
     if entry.later:
         yield data_record(number, entry.mtime_ns, read_extents(descriptor, entry.later))
+    if entry.truncation:
+        yield truncate_record(number, entry.truncation)
     if entry.unlinking:
         yield record(UNLINK, number)
 
@@ -165,10 +218,11 @@ def _apply(contents: Contents, kind: int, number: int, payload: memoryview, payl
     if kind == SOURCE:
         token, root_inode = _SOURCE.unpack_from(payload)
         contents.origin = Origin(token, root_inode, os.fsdecode(bytes(payload[_SOURCE.size :])))
+    elif kind == ROOT and contents.origin:
+        inode, filesystem = _unpack_short(payload)
+        contents.origin = replace(contents.origin, root=DirectoryIdentity(filesystem, inode))
     elif kind == FILE:
-        identity_at = _STAMP.size + 1
-        path_at = identity_at + payload[_STAMP.size]
-        path, identity = bytes(payload[path_at:]), bytes(payload[identity_at:path_at])
+        identity, path = _unpack_short(payload[_STAMP.size :])
         contents.entries[number] = Entry(path, identity, _unpack_stamp(payload))
     elif kind == DROP:
         contents.entries.pop(number, None)
@@ -189,7 +243,7 @@ def _apply_to_entry(entry: Entry, kind: int, payload: memoryview, payload_at: in
         if entry.attempt:
             attempt.least_size_bytes = min(attempt.least_size_bytes, entry.attempt.least_size_bytes)
         entry.writing.update(entry.later)
-        entry.later, entry.attempt = Extents(), attempt
+        entry.later, entry.attempt, entry.truncation = Extents(), attempt, None
     elif kind == PROGRESS and entry.attempt:
         entry.attempt.time_ns, entry.attempt.written_to = _PROGRESS.unpack(payload)
     elif kind == PAUSE and entry.attempt:
@@ -198,6 +252,23 @@ def _apply_to_entry(entry: Entry, kind: int, payload: memoryview, payload_at: in
         entry.stamp, entry.writing, entry.attempt = _unpack_stamp(payload), Extents(), None
     elif kind == UNLINK:
         entry.unlinking = True
+    elif kind == DETAILS:
+        mount_id, *fields = _DETAILS.unpack_from(payload)
+        entry.details = Details(bytes(payload[_DETAILS.size :]), mount_id, tuple(fields))
+    elif kind == TRUNCATE:
+        entry.truncation = Truncation(*_TRUNCATE.unpack(payload))
+    elif kind == TRUNCATED:
+        entry.truncate(_unpack_stamp(payload))
+
+
+def _pack_short(value: bytes) -> bytes:
+    return bytes([len(value)]) + value
+
+
+def _unpack_short(payload: memoryview) -> tuple[bytes, bytes]:
+    """The value behind a length byte, and the rest of the payload."""
+    end = 1 + payload[0]
+    return bytes(payload[1:end]), bytes(payload[end:])
 
 
 def _pack_stamp(stamp: Stamp) -> bytes:

@@ -14,23 +14,33 @@ from dirprio.errors import DirprioError
 from dirprio.state import state_directory
 from dirprio.storage.cache_folder import JOURNAL, is_within
 from dirprio.storage.writeback import journal_records as records
+from dirprio.storage.writeback.identities import DirectoryIdentity, lineage
 from dirprio.text import printable, shell_quote
 
-VERSION = 1
+VERSION = 2
 
 
 class Marker(NamedTuple):
     path: Path
     source: str
     disk_cache: str
+    lineage: list[DirectoryIdentity]  # of the source and the directories above it; empty in version 1
 
 
-def mark(origin: records.Origin, disk_cache: str) -> None:
+def mark(origin: records.Origin, above: list[DirectoryIdentity], disk_cache: str) -> None:
+    """`above` has the directories that the source lies in."""
     directory = state_directory() / "journals"
     directory.mkdir(mode=0o700, exist_ok=True)
     draft = directory / f"{origin.token.hex()}.new"
+    directories = [origin.root, *above] if origin.root else []
+    fields = {
+        "version": VERSION,
+        "source": origin.source,
+        "disk_cache": disk_cache,
+        "lineage": [[part.hex() for part in identity] for identity in directories],
+    }
     with open(draft, "w") as file:
-        json.dump({"version": VERSION, "source": origin.source, "disk_cache": disk_cache}, file)
+        json.dump(fields, file)
         file.flush()
         os.fsync(file)
     draft.rename(draft.with_suffix(".json"))
@@ -49,16 +59,18 @@ def unmark(origin: records.Origin | None, disk_cache: str) -> None:
 def refuse_if_pending(source: str) -> None:
     """Raise DirprioError if a journal holds, or may hold, writes for this tree or one that overlaps it."""
     for marker in _markers():
-        if not (is_within(source, marker.source) or is_within(marker.source, source)):
+        by_path = is_within(source, marker.source) or is_within(marker.source, source)
+        if not (by_path or _overlaps_elsewhere(marker, source)):
             continue
         contents = _peek(marker)
         if contents is None:
             raise _missing(marker)
         if contents.pending or contents.damaged:
             folder = shell_quote(marker.disk_cache)
+            option = "" if os.path.exists(marker.source) else " --source NEW_PLACE"
             raise DirprioError(
                 f"{printable(marker.source)} has pending writes in the journal in {folder}; "
-                f"run `dirprio recover {folder}`, or unmount first if that is in use"
+                f"run `dirprio recover {folder}{option}`, or unmount first if that is in use"
             )
 
 
@@ -67,6 +79,21 @@ def refuse_if_missing(disk_cache: str) -> None:
     for marker in _markers():
         if marker.disk_cache == disk_cache:
             raise _missing(marker)
+
+
+def _overlaps_elsewhere(marker: Marker, source: str) -> bool:
+    """Whether a tree is, holds or lies in a marker's source, renamed or mounted at another place."""
+    ours = lineage(source)
+    if not ours:
+        return False
+    if not marker.lineage:  # version 1, whose journal knows only the inode number of its root
+        contents = None if os.path.exists(marker.source) else _peek(marker)
+        return bool(contents and contents.origin and contents.origin.root_inode == os.stat(source).st_ino)
+    theirs = marker.lineage[0]
+    if theirs.inode:
+        return theirs in ours or (bool(ours[0].inode) and ours[0] in marker.lineage)
+    # Without lasting inode numbers, a source that has left its path may be anywhere on its filesystem.
+    return ours[0] == theirs and lineage(marker.source)[:1] != [theirs]
 
 
 def _missing(marker: Marker) -> DirprioError:
@@ -94,7 +121,9 @@ def _markers() -> Iterator[Marker]:
     for path in paths:
         try:
             fields = json.loads(path.read_bytes())
-            yield Marker(path, os.path.abspath(fields["source"]), os.path.abspath(fields["disk_cache"]))
+            source, disk_cache = os.path.abspath(fields["source"]), os.path.abspath(fields["disk_cache"])
+            directories = [DirectoryIdentity(*map(bytes.fromhex, each)) for each in fields.get("lineage", ())]
+            yield Marker(path, source, disk_cache, directories)
         except FileNotFoundError:
             continue
         except (OSError, ValueError, KeyError, TypeError):

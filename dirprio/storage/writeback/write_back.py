@@ -42,12 +42,14 @@ class Overlay(NamedTuple):
     size_bytes: int
     mtime_ns: int
     parts: list[tuple[int, bytes]]  # later ones cover earlier ones
+    truncating: bool  # the source may have been cut already, and these not yet
 
 
 class WriteBack:
     def __init__(self, limit_bytes: int, journal: Journal | None = None, max_files: int = MAX_FILES) -> None:
         self.limit_bytes = limit_bytes
         self.files: dict[Hashable, DirtyFile] = {}  # may be tested for a key without the lock
+        self.truncations = 0  # changes before any file is truncated
         self._journal = journal
         self._max_files = max_files
         self._ledger = Ledger()
@@ -55,7 +57,7 @@ class WriteBack:
         self._work = threading.Condition(self._lock)
         self._unsettled: Counter[Hashable] = Counter()  # under an operation; None stands for all files
         self._synced: OrderedDict[Hashable, Stamp] = OrderedDict()  # of files that are clean now
-        self._directories_moved = False
+        self._durable_directories: set[bytes] = set()  # paths that power loss cannot undo
         self._waits = 0
         self._closed = False
         self._writer = threading.Thread(target=self._write_out_when_due, name="write-out", daemon=True)
@@ -105,7 +107,13 @@ class WriteBack:
             if file is None or not file.size_bytes:
                 return None
             parts = file.within(offset, offset + length) if length else []
-            return Overlay(file.end, file.size_bytes, file.mtime_ns, parts)
+            return Overlay(file.end, file.size_bytes, file.mtime_ns, parts, file.truncating)
+
+    def next_range(self, key: Hashable, offset: int) -> range | None:
+        """A file's first dirty extent that ends after an offset."""
+        with self._lock:
+            file = self.files.get(key)
+            return file.next_range(offset) if file else None
 
     def fsync(self, key: Hashable) -> bool:
         """Make a file durable. False if it is not dirty, which leaves that to the caller."""
@@ -119,17 +127,12 @@ class WriteBack:
             return True
 
     @contextmanager
-    def settled(self, key: Hashable, cut_at: int | None = None) -> Iterator[None]:
-        """Around an operation on a file: its data is in the source, and the journal says nothing of it.
-
-        `cut_at` is the size that a truncation will leave, which lets it cure a write-out that keeps failing.
-        """
+    def settled(self, key: Hashable) -> Iterator[None]:
+        """Around an operation on a file: its data is in the source, and the journal says nothing of it."""
         with self._unsettling(key):
             with self._using(key) as file:
                 if file is not None:
                     with file.out_lock:
-                        if file.error and cut_at is not None:
-                            file.discard_from(cut_at)
                         self._write_out(file)
             yield
 
@@ -137,35 +140,62 @@ class WriteBack:
     def settled_below(self, path: bytes) -> Iterator[None]:
         """The same for every file below a directory that is being renamed."""
         with self._unsettling(None):
-            self._directories_moved = True
             for key, file in self._snapshot():
                 if (file.target.path() or b"").startswith(path + b"/"):
                     with self.settled(key):
                         pass
+            self._durable_directories.clear()
             yield
 
     @contextmanager
+    def truncating(self, key: Hashable, size_bytes: int) -> Iterator[None]:
+        """Around a truncation. It works even if the source is full, and discards nothing if it fails."""
+        with self._unsettling(key), self._using(key) as file:
+            if file is None:
+                self.truncations += 1
+                yield
+                return
+            with file.out_lock:
+                if size_bytes and not file.error:
+                    self._try_write_out(file)
+                if not file.announce_truncation(size_bytes):
+                    self._write_out(file)
+                with self._lock:
+                    file.truncating = True
+                    self.truncations += 1
+                try:
+                    yield
+                    file.note_truncation(size_bytes)
+                finally:
+                    file.truncating = False
+                    self._try_write_out(file)  # which also ends the announcement of one that failed
+
+    def await_truncation(self, key: Hashable) -> None:
+        if file := self.files.get(key):
+            with file.out_lock:
+                pass
+
+    @contextmanager
     def unlinking(self, key: Hashable, sync_directory: Callable[[], None]) -> Iterator[None]:
-        """Around the removal of a file's last name. Its data need never reach the source."""
+        """Around the removal of a file's name. If that is its last, its data need never reach the source."""
         with self._unsettling(key), self._using(key) as file:
             if file is None:
                 yield
                 return
             with file.out_lock:
-                if not file.announce_unlink():
+                if file.target.link_count() > 1 or not file.announce_unlink():
                     self._write_out(file)
                 try:
                     yield
-                except OSError:
                     with suppress(OSError):
-                        self._write_out(file)  # which ends the entry, and the announcement with it
-                    raise
-                file.deleted = True
-                if file.entry is not None:
-                    try:
-                        sync_directory()  # or power loss could bring the file back without its data
-                    finally:
-                        file.drop_entry()
+                        file.deleted = not file.target.link_count()
+                        if file.deleted and file.entry is not None:
+                            sync_directory()  # or power loss could bring the file back without its data
+                            file.drop_entry()
+                finally:
+                    if file.entry is not None:  # the file may live on, so the announcement must end
+                        file.deleted = False
+                        self._try_write_out(file)
 
     def flush(self, progress: Callable[[int], None] = lambda dirty_bytes: None) -> int:
         """Make all that is dirty now durable in the source. Returns how many bytes were written."""
@@ -294,8 +324,15 @@ class WriteBack:
         with self._lock:
             if self._journal is None or self._closed or key in self._unsettled or None in self._unsettled:
                 return False
-        if self._directories_moved and file.synced is None:
-            file.target.sync_ancestors()  # the entry's path must be true after power loss
+        directory = os.path.dirname(file.target.path() or b"")
+        if directory and directory not in self._durable_directories:
+            try:
+                file.target.sync_ancestors()  # the entry's path must be true after power loss
+            except OSError:
+                return False
+            if len(self._durable_directories) >= REMEMBERED_SYNCS:
+                self._durable_directories.clear()
+            self._durable_directories.add(directory)
         return file.start_entry()
 
     def _rescue(self, file: DirtyFile) -> bool:
@@ -304,6 +341,11 @@ class WriteBack:
             file.start_entry()
             return file.log()
         return False
+
+    def _try_write_out(self, file: DirtyFile) -> None:
+        """A failure is logged and retried, like that of any write-out, but is not the caller's."""
+        with suppress(OSError):
+            self._write_out(file)
 
     def _write_out(self, file: DirtyFile, sync: bool = False, keep_entry: bool = False) -> None:
         if file.is_abandoned:

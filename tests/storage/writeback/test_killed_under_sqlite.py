@@ -14,6 +14,7 @@ from contextlib import closing
 import pytest
 
 from harness import detach, dirprio
+from patched_daemon import patched
 
 KILLS = int(os.environ.get("DIRPRIO_KILLS", "8"))
 
@@ -43,13 +44,10 @@ INSERT INTO accounts SELECT id, 0, zeroblob(500) FROM ids;
 
 # Left alone, a mount this short-lived would die before its first write-out or compaction.
 HURRIED_DAEMON = """
-import sys
-from dirprio.cli.main import main
 from dirprio.storage.writeback import journal
 from dirprio.storage.writeback import write_back
 write_back.JOURNALLED_AGE_SECONDS = write_back.TICK_SECONDS = 0.01
 journal.COMPACT_ABOVE_BYTES = 1 << 19
-sys.exit(main(sys.argv[4:]))
 """
 
 
@@ -60,7 +58,7 @@ def test_every_committed_transaction_survives(mount, source, tmp_path, driver, j
     with closing(sqlite3.connect(source / "bank")) as database:
         database.executescript(SCHEMA)
     for kill in range(max(1, KILLS // 4)):
-        prefix = [sys.executable, "-c", HURRIED_DAEMON] if kill % 3 != 1 else []
+        prefix = patched(HURRIED_DAEMON) if kill % 3 != 1 else []
         mounted = mount("--driver", driver, "--write-back", "--disk-cache", cache, prefix=prefix)
         command = [sys.executable, "-c", WRITER, mounted.path / "bank", journal_mode]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as writer:

@@ -10,7 +10,7 @@ import pytest
 from dirprio.errors import DirprioError
 from dirprio.source.stamp import Stamp
 from dirprio.storage.cache_folder import DAMAGED_JOURNAL, JOURNAL
-from dirprio.storage.writeback import journal, recovery
+from dirprio.storage.writeback import journal, replay
 from dirprio.storage.writeback import journal_records as records
 from write_back_rig import Crash, Rig
 
@@ -85,7 +85,7 @@ def test_our_own_half_finished_write_out_is_completed(rig, file, monkeypatch, st
     if rebooted:  # power loss undid a write
         with file.open("r+b") as opened:
             opened.write(b"...")
-        monkeypatch.setattr(recovery, "boot_time_ns", time.time_ns)
+        monkeypatch.setattr(replay, "boot_time_ns", time.time_ns)
     assert rig.recover(left).kept_both == []
     assert file.read_bytes() == AFTER
 
@@ -104,7 +104,7 @@ def test_a_change_by_someone_else_keeps_both(rig, file, step):
 
 def test_a_late_change_to_other_bytes_of_a_half_written_file_keeps_both(rig, file, monkeypatch):
     left = rig.crash_at(1)
-    monkeypatch.setattr(recovery, "OWN_CHANGE_NS", 0)
+    monkeypatch.setattr(records, "OWN_CHANGE_NS", 0)
     time.sleep(0.02)
     with file.open("r+b") as opened:
         os.pwrite(opened.fileno(), b"T", 20)
@@ -138,7 +138,7 @@ def test_nothing_deleted_comes_back_and_nothing_undeleted_is_lost(rig, file, sou
 
 @pytest.mark.parametrize("failure", [Crash(), OSError(errno.ENOSPC, "No space")])
 def test_an_interrupted_recovery_can_be_run_again(rig, file, monkeypatch, failure):
-    write_all = recovery.write_all
+    write_all = replay.write_all
 
     def write_the_first(descriptor, data, offset):
         if offset:
@@ -146,7 +146,7 @@ def test_an_interrupted_recovery_can_be_run_again(rig, file, monkeypatch, failur
         write_all(descriptor, data, offset)
 
     with monkeypatch.context() as patch, pytest.raises((Crash, DirprioError)):
-        patch.setattr(recovery, "write_all", write_the_first)
+        patch.setattr(replay, "write_all", write_the_first)
         rig.recover()
     assert (rig.recover_again().kept_both, file.read_bytes()) == ([], AFTER)
 
@@ -179,7 +179,7 @@ def test_compaction_keeps_a_write_out_that_is_under_way(rig, file):
 
 def test_a_newer_journal_is_refused_and_kept(rig, file):
     with pytest.raises(DirprioError, match="newer dirprio"):
-        rig.recover(rig.journal_now().replace(records.PREAMBLE, records.MAGIC + b"\2\0\0\0"))
+        rig.recover(rig.journal_now().replace(records.PREAMBLE, records.MAGIC + b"\3\0\0\0"))
     assert names(rig.crashed_cache) == [JOURNAL]
 
 

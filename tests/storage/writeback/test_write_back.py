@@ -50,8 +50,7 @@ def test_old_data_is_written_out_unasked(start, source, monkeypatch):
     eventually(lambda: (source / "a").read_bytes() == b"data")
 
 
-def test_a_stream_is_written_out_as_it_comes(start, monkeypatch):
-    monkeypatch.setattr(write_back, "AGE_SECONDS", 1000)
+def test_a_stream_is_written_out_as_it_comes(start):
     rig = start(limit_bytes=64 << 20)
     for number in range(4):
         rig.write("scattered", number << 21, bytes(1 << 20))
@@ -140,7 +139,7 @@ def test_an_unexpected_exception_is_a_failed_write_out_like_any_other(start):
     assert (rig.back.dirty_bytes, rig.back._writer.is_alive()) == (40 * KIB, True)
 
 
-def test_at_the_limit_a_failing_source_fails_writers_until_a_truncation_cures_it(start):
+def test_at_the_limit_a_failing_source_fails_writers_until_a_truncation_cures_it(start, source):
     rig = start(limit_bytes=64 * KIB)
     rig.hook = refuse_writes
     rig.write("a", 0, bytes(64 * KIB))
@@ -148,8 +147,9 @@ def test_at_the_limit_a_failing_source_fails_writers_until_a_truncation_cures_it
         rig.write("b", 0, b"x")
     with pytest.raises(OSError, match="No space"), rig.back.settled("a"):
         pytest.fail("an operation overtook the data")
-    with rig.back.settled("a", cut_at=0):
-        assert rig.back.dirty_bytes == 0
+    with rig.back.truncating("a", 0):
+        os.truncate(source / "a", 0)
+    assert rig.back.dirty_bytes == 0
 
 
 @pytest.mark.parametrize("fsync", [False, True])

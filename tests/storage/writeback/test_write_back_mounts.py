@@ -8,35 +8,7 @@ import subprocess
 import pytest
 
 from harness import KIB, MIB, detach, dirprio, eventually
-
-
-@pytest.fixture
-def cache(tmp_path):
-    return tmp_path / "cache"
-
-
-@pytest.fixture
-def journalled(mount, cache):
-    return lambda *options: mount("--write-back", "--disk-cache", cache, *options)
-
-
-def write(path, data, offset=0, fsync=False, flags=0):
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | flags)
-    try:
-        assert os.pwrite(descriptor, data, offset) == len(data)
-        if fsync:
-            os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def crash(mounted):
-    mounted.kill()
-    detach(mounted.path)
-
-
-def tree(root):
-    return {str(path.relative_to(root)): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+from write_back_rig import crash, tree, write
 
 
 def limit_file_size(mounted, size_bytes):
@@ -44,9 +16,9 @@ def limit_file_size(mounted, size_bytes):
     resource.prlimit(mounted.process.pid, resource.RLIMIT_FSIZE, (size_bytes, resource.RLIM_INFINITY))
 
 
-def test_partial_writes_read_nothing_and_are_merged(mount, source, driver):
+def test_partial_writes_read_nothing_and_are_merged(delayed, source, driver):
     (source / "a").write_bytes(b"." * MIB)
-    mounted = mount("--write-back", "--driver", driver, "--kernel-cache", "off")
+    mounted = delayed("--driver", driver, "--kernel-cache", "off")
     path = mounted.path / "a"
     for offset in range(1000, 11_000, 100):
         write(path, b"x" * 100, offset)
@@ -62,8 +34,8 @@ def test_partial_writes_read_nothing_and_are_merged(mount, source, driver):
     assert (mounted.status()["source"]["writes"], mounted.status()["dirty_bytes"]) == (2, 0)
 
 
-def test_without_a_tier_fsync_and_sigterm_reach_the_source(mount, source, driver):
-    mounted = mount("--write-back", "--driver", driver)
+def test_without_a_tier_fsync_and_sigterm_reach_the_source(delayed, source, driver):
+    mounted = delayed("--driver", driver)
     write(mounted.path / "synced", b"one", fsync=True)
     write(mounted.path / "delayed", b"two")
     assert tree(source) == {"synced": b"one", "delayed": b""}
@@ -188,12 +160,12 @@ def test_dirty_data_follows_a_file_that_someone_else_moves_or_deletes(journalled
     assert mounted.status()["dirty_bytes"] == 0
 
 
-def test_a_fuse_source_is_recovered_and_keeps_no_deleted_file(mount, source, cache, tmp_path):
+def test_a_fuse_source_is_recovered_and_keeps_no_deleted_file(journalled, source, cache, tmp_path):
     view = tmp_path / "view"
     view.mkdir()
     subprocess.run(["bindfs", "--no-allow-other", source, view], check=True)
     try:
-        mounted = mount("--write-back", "--disk-cache", cache, source=view)
+        mounted = journalled(source=view)
         (mounted.path / "d").mkdir()
         for name in ("d/deleted", "kept"):
             write(mounted.path / name, b"data", fsync=True)
@@ -205,8 +177,8 @@ def test_a_fuse_source_is_recovered_and_keeps_no_deleted_file(mount, source, cac
     assert tree(source) == {"kept": b"data"}
 
 
-def test_a_source_under_its_own_dead_mount_is_recovered_by_the_next(mount, source, cache):
-    mounted = mount("--write-back", "--disk-cache", cache, at=source)
+def test_a_source_under_its_own_dead_mount_is_recovered_by_the_next(mount, journalled, source, cache):
+    mounted = journalled(at=source)
     write(source / "a", b"data", fsync=True)
     mounted.kill()
     assert "dirprio unmount" in dirprio("recover", cache, check=False).stderr
@@ -241,8 +213,8 @@ def test_a_pending_journal_bars_other_mounts_and_a_conflict_keeps_both(journalle
     assert tree(journalled().path) == {"a": b"theirs", "a.dirprio-recovered": b"ours"}
 
 
-def test_a_failed_write_out_is_reported_everywhere_and_retried(mount, source, driver):
-    mounted = mount("--write-back", "--driver", driver)
+def test_a_failed_write_out_is_reported_everywhere_and_retried(delayed, source, driver):
+    mounted = delayed("--driver", driver)
     mounted.errors_expected = True
     limit_file_size(mounted, 64 * KIB)
     with pytest.raises(OSError, match=os.strerror(errno.EFBIG)):

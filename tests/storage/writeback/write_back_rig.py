@@ -1,4 +1,4 @@
-"""Write-back over plain files, with a hook before every step that touches the source."""
+"""Write-back over plain files, with a hook before every step that touches the source; and steps on mounts."""
 
 import itertools
 import os
@@ -7,13 +7,20 @@ import time
 from contextlib import closing, suppress
 
 from dirprio.errors import DirprioError
-from dirprio.source import syscalls
-from dirprio.source.stamp import Stamp, file_identity
+from dirprio.source.stamp import Stamp
 from dirprio.storage.cache_folder import JOURNAL, CacheFolder
+from dirprio.storage.writeback.identities import filesystem_identity, inode_identity, lineage, mount_id
 from dirprio.storage.writeback.journal import Journal
-from dirprio.storage.writeback.journal_records import Origin
+from dirprio.storage.writeback.journal_records import Details, Origin, metadata
 from dirprio.storage.writeback.recovery import recover
 from dirprio.storage.writeback.write_back import WriteBack
+from harness import detach
+
+# For `patched`: data is written out only when something asks for that, however slow the machine is.
+NEVER_BY_AGE = """
+    from dirprio.storage.writeback import write_back
+    write_back.AGE_SECONDS = write_back.JOURNALLED_AGE_SECONDS = float("inf")
+"""
 
 
 class Crash(BaseException):
@@ -24,7 +31,7 @@ class PlainTarget:
     def __init__(self, rig, name):
         self.rig, self.name = rig, name
         self.fd = os.open(rig.source / name, os.O_WRONLY | os.O_CREAT)
-        self.identity = file_identity(os.fstat(self.fd).st_ino, syscalls.generation(self.fd))
+        self.identity = inode_identity(self.fd)
         rig.open_targets.add(self)
 
     def path(self):
@@ -32,6 +39,12 @@ class PlainTarget:
 
     def is_abandoned(self, deleted):
         return deleted and self.name in self.rig.abandoned
+
+    def link_count(self):
+        return os.fstat(self.fd).st_nlink
+
+    def details(self):
+        return Details(filesystem_identity(self.fd), mount_id(self.fd), metadata(os.fstat(self.fd)))
 
     def stamp(self):
         return Stamp.of(os.fstat(self.fd))
@@ -62,7 +75,7 @@ class Rig:
         self.open_targets, self.abandoned = set(), set()
         self._serial = itertools.count()
         self.folder = CacheFolder(str(self.cache))
-        origin = Origin(bytes(16), source.stat().st_ino, str(source))
+        origin = Origin(bytes(16), source.stat().st_ino, str(source), lineage(str(source))[0])
         self.journal = Journal(self.folder, origin) if journalled else None
         self.back = WriteBack(limit_bytes, self.journal, **limits)
 
@@ -86,16 +99,16 @@ class Rig:
         """The journal as the death of the process would leave it."""
         return (self.cache / JOURNAL).read_bytes()[: self.journal.size_bytes]
 
-    def recover(self, journal=None):
+    def recover(self, journal=None, destination=None):
         path = self.cache.with_name(f"crash{next(self._serial)}")
         path.mkdir()
         (path / JOURNAL).write_bytes(self.journal_now() if journal is None else journal)
         self.crashed_cache = path
-        return self.recover_again()
+        return self.recover_again(destination)
 
-    def recover_again(self):
+    def recover_again(self, destination=None):
         with closing(CacheFolder(str(self.crashed_cache))) as folder:
-            return recover(folder)
+            return recover(folder, destination)
 
     def crash_at(self, step_number):
         """Flush, and die before one of its steps. Returns the journal of that moment, or None."""
@@ -119,3 +132,22 @@ class Rig:
             self.journal.close()
         self.folder.close()
         shutil.rmtree(self.cache, ignore_errors=True)
+
+
+def write(path, data, offset=0, fsync=False, flags=0):
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | flags)
+    try:
+        assert os.pwrite(descriptor, data, offset) == len(data)
+        if fsync:
+            os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def crash(mounted):
+    mounted.kill()
+    detach(mounted.path)
+
+
+def tree(root):
+    return {str(path.relative_to(root)): path.read_bytes() for path in root.rglob("*") if path.is_file()}
