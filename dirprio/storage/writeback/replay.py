@@ -150,7 +150,7 @@ class Replay:
             write_all(copy, data, offset)
             end = offset + len(data)
         if original is not None:
-            copy_range(original, copy, end, os.fstat(original).st_size)
+            copy_range(original, copy, end, self._entry.stamp.size_bytes)
         if os.fstat(copy).st_size < self._entry.stamp.size_bytes:
             os.ftruncate(copy, self._entry.stamp.size_bytes)
 
