@@ -27,5 +27,6 @@ class MountOptions:
     disk_cache: str | None = None
     disk_size_bytes: int | None = None
     write_back: bool = False
+    auto_restart: bool | None = None  # None: on, if the driver can
     saved_rules: bool = True  # False: neither load nor save rules, for temporary mounts
     lock_pages_bytes: int = 0  # of protected files, locked in the kernel's cache

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -70,6 +71,16 @@ def _is_at_work(pid):
     return False
 
 
+def _has_files(process):
+    """Whether a process that need not be our child still holds anything."""
+    try:
+        return process.is_running() and (
+            process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
+        )
+    except psutil.NoSuchProcess:
+        return False
+
+
 def mountpoints():
     """Where dirprio, alive or dead, is mounted, as bytes. The paths themselves are not touched."""
     rows = (line.split(b" ") for line in Path("/proc/self/mounts").read_bytes().splitlines())
@@ -86,12 +97,16 @@ def detach(path):
 
 
 class Mount:
-    """A foreground daemon. `stop` fails on a logged error or a bad exit, unless the test expects them."""
+    """A foreground daemon, and its keeper if it has one.
+
+    `stop` fails on a logged error or a bad exit, unless the test expects them.
+    """
 
     def __init__(self, source, path, options, log_path, prefix=()):
         self.source, self.path, self.log_path = Path(source), Path(path), Path(log_path)
         self.errors_expected = False
         self.killed = False
+        self._processes = []  # the keeper, and then the daemon that serves now
         command = [*prefix, *DIRPRIO, "mount", source, path, "--foreground", *options]
         with open(log_path, "wb") as log:
             self.process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, cwd="/")
@@ -111,7 +126,7 @@ class Mount:
         """
         if self.watchdog:
             self.watchdog.cancel()
-        self.watchdog = threading.Timer(HUNG_AFTER_SECONDS, self.process.kill)
+        self.watchdog = threading.Timer(HUNG_AFTER_SECONDS, self._kill_all)
         self.watchdog.daemon = True
         self.watchdog.start()
 
@@ -119,9 +134,21 @@ class Mount:
         from dirprio import Client, DirprioError
 
         try:
-            return is_mounted(self.path) and Client(self.path).call("status")["pid"]
+            return is_mounted(self.path) and self._note_processes(Client(self.path).call("status"))
         except DirprioError:
             return False
+
+    def _note_processes(self, status):
+        self._processes = [psutil.Process(pid) for pid in (status.get("keeper_pid"), status["pid"]) if pid]
+        return status
+
+    def _kill_all(self):
+        for process in self._processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                successors = [each for each in process.children() if process.name().startswith("dirprio-")]
+                for each in (process, *successors):
+                    each.kill()
+        self.process.kill()
 
     def call(self, command, **arguments):
         """Send one control command; its paths are relative to the mount."""
@@ -140,25 +167,40 @@ class Mount:
         return self.log_path.read_text(errors="replace")
 
     def kill(self):
-        """kill -9, leaving the dead mount in place."""
+        """kill -9 the daemon and its keeper, leaving the dead mount in place."""
         self.killed = True
-        self.process.kill()
+        self._kill_all()
         self.process.wait()
+        eventually(lambda: not any(map(_has_files, self._processes)))
+
+    def crash(self):
+        """kill -9 the daemon alone, and return the status of the one that takes its place."""
+        self.killed = True
+        before = self.status()
+        os.kill(before["pid"], signal.SIGKILL)
+        eventually(lambda: self.status()["restarts"] > before["restarts"])
+        return self._note_processes(self.status())
 
     def stop(self):
         try:
-            if self.process.poll() is None:
+            if self.process.poll() is None or (
+                self.killed and is_mounted(self.path) and self._has_successor()
+            ):
                 self.call("unmount")
                 self.process.wait(PATIENCE_SECONDS)
+                eventually(lambda: not any(map(_has_files, self._processes)))
         finally:
             self._abandon()
         if not self.errors_expected:
             assert not re.search(r"\bERROR\b|Traceback|Exception ignored", self.log()), self.log()
             assert self.killed or self.process.returncode == 0, self.log()
 
+    def _has_successor(self):
+        return len(self._processes) == 2 and _has_files(self._processes[0])
+
     def _abandon(self):
         self.watchdog.cancel()
-        self.process.kill()
+        self._kill_all()
         try:
             self.process.wait(10)
         except subprocess.TimeoutExpired:  # killed while an invalidation waited for a request

@@ -14,7 +14,7 @@ from dirprio.errors import DirprioError
 
 # Each module has `register(subparsers)`. The order is that of `--help`.
 COMMAND_MODULES = {
-    "mount.commands": ("mount", "unmount"),
+    "mount.commands": ("mount", "unmount", "restart"),
     "cache.rule_commands": ("add", "remove", "list"),
     "cache.status_commands": ("status", "top", "metrics"),
     "cache.commands": ("warm", "evict", "resident", "resize", "flush"),

@@ -3,6 +3,7 @@
 import builtins
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, cast
 
@@ -40,9 +41,10 @@ class Client:
         self, command: str, /, *, on_progress: Callable[[Any], object] | None = None, **arguments: Any
     ) -> Any:
         """Send any command of the socket protocol. Here paths are relative to the mount's root."""
-        timeout_seconds = PROMPT_TIMEOUT_SECONDS if command in _PROMPT_COMMANDS else None
+        if command in _PROMPT_COMMANDS:
+            return connection.ask(self._current_entry(), command, arguments, PROMPT_TIMEOUT_SECONDS)
         with connection.connect(self._current_entry()) as socket:
-            return connection.exchange(socket, command, arguments, on_progress, timeout_seconds)
+            return connection.exchange(socket, command, arguments, on_progress)
 
     def status(self) -> results.Status:
         return cast(results.Status, self.call("status"))
@@ -126,11 +128,28 @@ class Client:
 
         return prometheus_text(self.status(), self.list())
 
-    def unmount(self, *, on_progress: Callable[[results.DrainProgress], object] | None = None) -> bool:
-        """Return once everything is written and the daemon has gone. False: it had died before."""
+    def unmount(
+        self,
+        *,
+        force: bool = False,
+        on_progress: Callable[[results.DrainProgress], object] | None = None,
+        on_warning: Callable[[str], object] = warnings.warn,
+    ) -> bool:
+        """Return once everything is written and the daemon has gone. False: it had died before.
+
+        `force` ends a mount that is in use, or whose source hangs.
+        """
         from dirprio.client.unmounting import unmount
 
-        return unmount(self._current_entry(), on_progress)
+        return unmount(self._current_entry(), on_progress, force, on_warning)
+
+    def restart(
+        self, *, on_progress: Callable[[results.DrainProgress], object] | None = None
+    ) -> results.Status:
+        """Hand the mount to a new daemon of this installation, losing nothing, and return its status."""
+        from dirprio.client.restarting import restart
+
+        return restart(self._current_entry(), on_progress)
 
     def _current_entry(self) -> mounts.MountEntry:
         """The mount as it is now. The kernel gives a departed mount's device number to the next."""

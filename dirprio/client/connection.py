@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,19 @@ from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
 from dirprio.text import shell_quote
 
+_DYING_SECONDS = 2.0  # a killed daemon with a large cache takes a moment to go
+
 
 class NoDaemonError(DirprioError):
     """Nothing answers for a mount."""
+
+
+class HungUpError(NoDaemonError):
+    """The daemon ended, or was replaced, before it had answered."""
+
+
+class SilentDaemonError(DirprioError):
+    pass
 
 
 class StuckDaemonError(NoDaemonError):
@@ -26,23 +37,44 @@ class StuckDaemonError(NoDaemonError):
 
 
 def connect(entry: MountEntry) -> socket.socket:
-    """A connection to a process of the mount's owner or of root, and to no one else's."""
+    """A connection to a process of the mount's owner or of root, and to no one else's.
+
+    Between two daemons that process is the keeper, and the next daemon answers.
+    """
     if os.geteuid() not in (0, entry.owner_uid):
         raise DirprioError(
             f"{entry.mountpoint} belongs to user {entry.owner_uid}: only that user and root may control it"
         )
     cure = f"`dirprio unmount {shell_quote(entry.mountpoint)}` clears the mount"
+    deadline = time.monotonic() + _DYING_SECONDS
+    while (found := _first_listener(entry)) is not None:
+        connection, pid = found
+        if state_of(pid) != "Z":
+            return connection
+        connection.close()
+        if time.monotonic() > deadline:
+            raise StuckDaemonError(f"the daemon of {entry.mountpoint} has died: {cure}", pid)
+        time.sleep(0.02)
+    raise NoDaemonError(f"no daemon answers for {entry.mountpoint}: if it has died, {cure}")
+
+
+def _first_listener(entry: MountEntry) -> tuple[socket.socket, int] | None:
     for address in protocol.addresses(entry):
         connection = socket.socket(socket.AF_UNIX)
         connection.setblocking(False)  # an impostor that never accepts must not hold us up
         peer = protocol.peer_of(connection) if connection.connect_ex(address) == 0 else None
         if peer is not None and peer.uid in (0, entry.owner_uid):
-            if state_of(peer.pid) != "Z":
-                return connection
-            connection.close()
-            raise StuckDaemonError(f"the daemon of {entry.mountpoint} has died: {cure}", peer.pid)
+            return connection, peer.pid
         connection.close()
-    raise NoDaemonError(f"no daemon answers for {entry.mountpoint}: if it has died, {cure}")
+    return None
+
+
+def ask(entry: MountEntry, command: str, arguments: dict[str, Any], timeout_seconds: float | None) -> Any:
+    """The result of a command that may be repeated: if the daemon dies over it, the next one is asked."""
+    with contextlib.suppress(HungUpError), connect(entry) as connection:
+        return exchange(connection, command, arguments, timeout_seconds=timeout_seconds)
+    with connect(entry) as connection:
+        return exchange(connection, command, arguments, timeout_seconds=timeout_seconds)
 
 
 def exchange(
@@ -65,7 +97,7 @@ def exchange(
                 line = replies.readline(protocol.MAX_REPLY_BYTES)
             except TimeoutError:
                 pid = protocol.peer_of(connection).pid
-                raise DirprioError(
+                raise SilentDaemonError(
                     f"the daemon (process {pid}) gave no answer in {timeout_seconds:g} s: is it stopped?"
                 ) from None
             except ConnectionError:
@@ -75,7 +107,7 @@ def exchange(
                     f"the answer to `{command}` is longer than {len(line)} bytes: ask for less"
                 )
             if not line.endswith(b"\n"):
-                raise NoDaemonError(f"the daemon hung up before it had answered `{command}`: see its log")
+                raise HungUpError(f"the daemon hung up before it had answered `{command}`: see its log")
             reply = protocol.decode(line)
             if "error" in reply:
                 raise DirprioError(reply["error"])

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 from dirprio import mounts
 from dirprio.client import settings
 from dirprio.client.api import Client
+from dirprio.client.automount import is_trigger
 from dirprio.client.locate import StrPath
 from dirprio.client.placement import prepare
 from dirprio.client.unmounting import clear_if_dead
@@ -41,7 +42,8 @@ def start_daemon(options: MountOptions, *, attached: bool) -> Started:
             stderr=opened.enter_context(open(log, "ab", opener=_private)) if log else None,
             # It then finds this very package, and no other in the user's directory.
             cwd=Path(__file__).parents[2],
-            start_new_session=True,
+            # Under autofs only our process group may mount, so the daemon leaves it afterwards.
+            start_new_session=not is_trigger(options.mountpoint),
         )
     assert process.stdin and process.stdout
     try:
@@ -84,6 +86,7 @@ def mount(
     disk_cache: StrPath | None = None,
     disk_size: int | str | None = None,
     write_back: bool = False,
+    auto_restart: bool | None = None,
     saved_rules: bool = True,
 ) -> Iterator[Client]:
     """Mount `source` at `mountpoint`, or over itself, for the length of a `with` block.
@@ -106,6 +109,7 @@ def mount(
             disk_cache=disk_cache,
             disk_size=disk_size,
             write_back=write_back,
+            auto_restart=auto_restart,
             saved_rules=saved_rules,
         )
         settings.check_together(values)
@@ -116,16 +120,30 @@ def mount(
         try:
             yield Client(options.mountpoint)
         finally:
-            _end(process, options.mountpoint)
-    if process.returncode:
-        raise DirprioError(f"the daemon of {options.mountpoint} ended with status {process.returncode}")
+            status = _end(process, options.mountpoint)
+    if status:
+        raise DirprioError(f"the daemon of {options.mountpoint} ended with status {status}")
 
 
-def _end(process: "subprocess.Popen[bytes]", mountpoint: str) -> None:
-    """Return only once the mount is gone. The caller may next remove the mountpoint and all in it."""
+def _end(process: "subprocess.Popen[bytes]", mountpoint: str) -> int:
+    """Return only once the mount is gone, with the exit status. The caller may next remove the mountpoint."""
     process.terminate()  # unlike `unmount`, this ends a busy mount too
-    if process.wait() and (entry := mounts.dirprio_mount_at(mountpoint)):
+    status = process.wait()
+    if status and (entry := mounts.dirprio_mount_at(mountpoint)):
+        if status < 0 and _end_successor(mountpoint):
+            return 0
         clear_if_dead(entry)
+    return status
+
+
+def _end_successor(mountpoint: str) -> bool:
+    """End the daemon that a keeper has put in place of a killed one. False if there is none, or it fails."""
+    try:
+        client = Client(mountpoint)
+        losses: list[str] = []
+        return client.unmount(force=True, on_warning=losses.append) and not losses
+    except DirprioError:
+        return False
 
 
 def _private(path: str, flags: int) -> int:

@@ -19,7 +19,13 @@ _MOUNT: Table = {
     "rss_bytes": ("resident_memory_bytes", "The daemon's resident memory."),
     "inodes": ("inodes", "Inodes that the daemon holds."),
     "rule_count": ("rules", "Rules in the priority table."),
-    "uptime_seconds": ("uptime_seconds", "Time since the mount began."),
+    "uptime_seconds": ("uptime_seconds", "Time since this daemon began."),
+}
+_HEALTH: Table = {
+    "restarts": ("restarts_total", "Times that the daemon was replaced."),
+    "crashes": ("crashes_total", "Those of them that followed its death."),
+    "waiting": ("overdue_requests", "Requests that have waited for the source for seconds."),
+    "source_problem": ("source_gone", "1 while the source is dead, or another tree is in its place."),
 }
 _POOL: Table = {
     "bytes": ("pool_resident_bytes", "Data held in a pool."),
@@ -78,6 +84,10 @@ class _Snapshot(Collector):
         about = {name: status[name] for name in ("source_path", "driver", "policy", "version")}
         yield from self._families({"one": ("mount_info", "What is mounted.")}, [(about, {"one": 1})])
         yield from self._families(_MOUNT, [({}, status)])
+        if "restarts" in status:  # a daemon of 0.1.0 has none
+            waiting = sum(wait["requests"] for wait in status["waiting"])
+            health = {**status, "waiting": waiting, "source_problem": int(bool(status["source_problem"]))}
+            yield from self._families(_HEALTH, [({}, health)])
         yield from self._families(_POOL, [({"pool": name}, pool) for name, pool in status["pools"].items()])
         yield from self._families(_RULE, [({"rule": rule["path"]}, rule) for rule in self._rules])
         for section, table in _SECTIONS.items():

@@ -5,10 +5,9 @@ import os
 import time
 
 _POLL_SECONDS = 0.005
-_REAPING_SECONDS = 0.1
 
 
-def wait_until_gone(pid: int, seconds: float = math.inf) -> bool:
+def wait_until_gone(pid: int, seconds: float = math.inf, reaping_seconds: float = 0.1) -> bool:
     """Wait for a process that need not be our child. False if some thread of it is still there."""
     if pid == 0:  # in another PID namespace
         return True
@@ -17,7 +16,7 @@ def wait_until_gone(pid: int, seconds: float = math.inf) -> bool:
         if time.monotonic() > deadline:
             return False
         time.sleep(_POLL_SECONDS)
-    deadline = time.monotonic() + _REAPING_SECONDS  # its parent may never collect it
+    deadline = time.monotonic() + reaping_seconds  # its parent may never collect it
     while state_of(pid) == "Z" and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)
     return True
@@ -28,6 +27,14 @@ def state_of(pid: int) -> str:
     try:
         with open(f"/proc/{pid}/stat", "rb") as file:
             return file.read().rpartition(b") ")[2][:1].decode()
+    except OSError:
+        return ""
+
+
+def name_of(pid: int) -> str:
+    try:
+        with open(f"/proc/{pid}/comm", "rb") as file:
+            return os.fsdecode(file.read().rstrip(b"\n"))
     except OSError:
         return ""
 

@@ -145,6 +145,9 @@ SETTINGS = (
         "space for --disk-cache (default: 4G, or half of what is free if that is less)",
     ),
     _flag("write-back", "delay and merge writes; with --disk-cache, fsync goes to a journal there"),
+    _on_off(
+        "auto-restart", "start a new daemon under open files if it dies (default: on, but not with fusepy)"
+    ),
     _on_off("saved-rules", "off neither loads nor saves this source's rules (default: on)"),
 )
 _BY_NAME = {setting.name: setting for setting in SETTINGS}
@@ -203,6 +206,8 @@ def check_together(values: dict[str, Any]) -> None:
         raise ValueError("--disk-size needs --disk-cache DIR")
     if values.get("lock_pages_bytes") and not values.get("kernel_cache", True):
         raise ValueError("--lock-pages and --kernel-cache off exclude each other")
+    if values.get("auto_restart") and values.get("driver") == "fusepy":
+        raise ValueError("--auto-restart on needs the kernel driver")
     if values.get("write_back") and values.get("read_only"):
         raise ValueError("--write-back and --read-only exclude each other")
 

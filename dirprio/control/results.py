@@ -58,8 +58,23 @@ class Process(TypedDict):
     miss_bytes: int
 
 
+class Wait(TypedDict):
+    """A filesystem, in or beneath the source, that has kept requests waiting for seconds."""
+
+    filesystem: str
+    requests: int
+    seconds: float
+    serving_stale: bool
+
+
 class Status(TypedDict):
     pid: int
+    keeper_pid: int | None
+    restarts: int
+    crashes: int  # the restarts that no one asked for
+    lost_files: int  # in the last crash: their locks, or writes that were not fsynced
+    waiting: list[Wait]
+    source_problem: str | None  # while the source is dead, or another tree is in its place
     version: str
     driver: str
     source_path: str

@@ -8,15 +8,11 @@ import contextlib
 import json
 import logging
 import os
-import signal
 import sys
-import threading
 
+from dirprio.daemon.keeper.handover import options_from_json
 from dirprio.daemon.serve import serve
 from dirprio.errors import DirprioError
-from dirprio.options import MountOptions
-
-MAX_LOG_BYTES = 16 << 20
 
 
 class _Starter(logging.Handler):
@@ -45,37 +41,15 @@ class _Starter(logging.Handler):
         return pipe is not None
 
 
-class _LogLimit(logging.Handler):
-    """Empties a log that has grown too long. Opening a new one could lead through our own mount."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        with contextlib.suppress(OSError):
-            if os.lseek(2, 0, os.SEEK_END) > MAX_LOG_BYTES:
-                os.ftruncate(2, 0)
-
-
-def _end_with_starter() -> None:
-    signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())  # they are the main thread's to take
-    while os.read(0, 1):
-        pass
-    os.kill(os.getpid(), signal.SIGTERM)
-
-
 def main() -> int:
     if not (line := sys.stdin.readline()):  # the starter was interrupted
         return 1
     request = json.loads(line)
-    fields = request["options"]
-    fields.update({name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
-    options = MountOptions(**fields)
     starter = _Starter()
     logging.getLogger().addHandler(starter)
-    if request["attached"]:
-        threading.Thread(target=_end_with_starter, name="starter", daemon=True).start()
-    else:
-        logging.getLogger().addHandler(_LogLimit())
     try:
-        return serve(options, starter.ready, logging.WARNING if request["attached"] else logging.INFO)
+        options = options_from_json(request["options"])
+        return serve(options, starter.ready, "attached" if request["attached"] else "background")
     except (DirprioError, OSError) as error:
         if not starter.tell(error=str(error)):
             logging.getLogger("dirprio").error("%s", error)

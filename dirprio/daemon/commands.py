@@ -40,7 +40,7 @@ class Commands:
     page_locks: PageLocks | None
     driver_name: str
     await_invalidations: Callable[[], None]
-    end_mount: Callable[[Callable[[], object]], None]  # runs its argument between detaching and exiting
+    health: Callable[[], dict[str, Any]]  # for `status`: restarts, and trouble with the source
     started_at: float = dataclasses.field(default_factory=time.monotonic)
 
     def handlers(self) -> dict[str, Handler]:
@@ -54,7 +54,6 @@ class Commands:
             "resident": self.resident,
             "resize": self.resize,
             "flush": self.flush,
-            "unmount": self.unmount,
             "trace_start": self.trace_start,
             "trace_read": lambda *_: self.fs.activity.collect(_EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY),
             "trace_stop": self.trace_stop,
@@ -71,6 +70,7 @@ class Commands:
         write_out = fs.write_back.status() if fs.write_back else None
         return {
             "pid": os.getpid(),
+            **self.health(),
             "version": __version__,
             "driver": self.driver_name,
             "source_path": options.source,
@@ -161,11 +161,6 @@ class Commands:
         if self.fs.tier is not None:
             self.fs.tier.flush()
         return {"written_bytes": written_bytes}
-
-    def unmount(self, _: Arguments, progress: Progress) -> dict[str, Any]:
-        self._drain(progress)  # while a failure can still leave the mount running
-        self.end_mount(lambda: self._drain(progress))
-        return {"pid": os.getpid()}
 
     def trace_start(self, *_: object) -> dict[str, Any]:
         self.fs.activity.start_recording()

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from dirprio.cache.rules import PriorityTable
 from dirprio.fs.activity import Activity
+from dirprio.fs.coherence.catching_up import CatchUp
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.silly_renames import SillyRenames
@@ -18,12 +19,17 @@ from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.blocks import Blocks
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
+from dirprio.fs.inodes.inherited import InheritedNodes
+from dirprio.fs.inodes.listing import seed_cookies
 from dirprio.fs.inodes.priorities import Priorities
+from dirprio.fs.inodes.record import NodeRecord
+from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
 from dirprio.fs.reading import Reader
+from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree
 from dirprio.fs.writing import Writer
 from dirprio.fs.xattrs import ExtendedAttributes
@@ -37,13 +43,22 @@ if TYPE_CHECKING:
     from dirprio.storage.tier.disk_tier import DiskTier
 
 
-def build_filesystem(options: MountOptions, size_bytes: int, disk: CacheDisk | None = None) -> Filesystem:
-    source = Source(options.source)
+def build_filesystem(
+    options: MountOptions,
+    size_bytes: int,
+    disk: CacheDisk | None = None,
+    root: int | None = None,
+    record_fd: int | None = None,
+) -> Filesystem:
+    """`root` is a descriptor of the source, and `record_fd` one of the node record of an earlier daemon."""
+    source = Source(options.source, root)
 
     # The inode table
     expiry = Expiry(options.revalidate_seconds)
     store = NodeStore(size_bytes, options.policy, expiry, source.descriptors)
     table, dentries, blocks = InodeTable(store), Dentries(store), Blocks(store, options.block_size_bytes)
+    record = NodeRecord(store, record_fd)
+    seed_cookies(record.cookie_seed)
 
     # Staying true to the source
     opener, watcher, silly_renames = Opener(source, dentries), Watcher(expiry), SillyRenames()
@@ -56,6 +71,8 @@ def build_filesystem(options: MountOptions, size_bytes: int, disk: CacheDisk | N
     xattrs = ExtendedAttributes(source, table, opener, coherence)
     namespace = Namespace(source, table, dentries, opener, coherence, tree, xattrs, silly_renames)
     priorities = Priorities(store, tree.root)
+    catch_up = CatchUp(table, dentries, opener, coherence, tree)
+    succession = Succession(source, table, dentries, opener, record, InheritedNodes(store, record), catch_up)
 
     # Beneath the pools
     read_ahead = ReadAhead(options.read_ahead_bytes) if options.read_ahead_bytes else None
@@ -98,6 +115,8 @@ def build_filesystem(options: MountOptions, size_bytes: int, disk: CacheDisk | N
         writer=writer,
         data=data,
         activity=Activity(),
+        stale=StaleNodes(store),
+        succession=succession,
         read_ahead=read_ahead,
         disk=disk,
         tier=tier,

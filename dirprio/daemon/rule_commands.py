@@ -4,16 +4,16 @@ import importlib
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Protocol
 
 from dirprio.cache.rules import Rule
 from dirprio.daemon.server import Progress
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.priority import residency
-from dirprio.priority.saved_rules import SavedRules, relative_path, rule_from_json, rule_to_json
+from dirprio.priority.saved_rules import relative_path, rule_from_json, rule_to_json
 
 MAX_RULES = 10_000
 _MEASURING_SECONDS = 2.0
@@ -36,8 +36,14 @@ def explained(what: str) -> Iterator[None]:
         raise DirprioError(f"{what}: {error.strerror}") from None
 
 
+class RuleStore(Protocol):
+    def load(self) -> list[Rule]: ...
+
+    def save(self, rules: Iterable[Rule]) -> None: ...
+
+
 class RuleCommands:
-    def __init__(self, fs: Filesystem, mountpoint: str, saved: SavedRules | None) -> None:
+    def __init__(self, fs: Filesystem, mountpoint: str, saved: RuleStore | None) -> None:
         # Rule imports it when first needed; by then the mount may cover the Python environment.
         importlib.import_module("pathspec")
         self._fs = fs

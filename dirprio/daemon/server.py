@@ -16,7 +16,6 @@ from typing import Any
 
 from dirprio.control import protocol
 from dirprio.errors import DirprioError
-from dirprio.mounts import dirprio_mount_at
 
 Progress = Callable[[dict[str, Any]], None]
 Handler = Callable[[dict[str, Any], Progress], Any]
@@ -25,6 +24,7 @@ MAX_WAITING_CLIENTS = 32  # connected, request unfinished; one more drops the ol
 MAX_RUNNING_PER_COMMAND = 32  # per command, so that a heap of hung `warm`s leaves room for `status`
 SEND_TIMEOUT_SECONDS = 10.0
 CLOSE_TIMEOUT_SECONDS = 2.0
+_LAST_REQUEST_SECONDS = 0.1  # for clients that had just connected when the server closed
 
 log = logging.getLogger(__name__)
 
@@ -32,52 +32,59 @@ log = logging.getLogger(__name__)
 class ControlServer:
     """Answers the commands in `handlers` for the mount's owner and root."""
 
-    def __init__(self, mountpoint: str, handlers: Mapping[str, Handler]) -> None:
-        self._mountpoint = mountpoint
+    def __init__(self, handlers: Mapping[str, Handler]) -> None:
         self._handlers = handlers
         self._waiting: dict[socket.socket, bytearray] = {}  # the listening thread's alone; oldest first
         self._running: dict[socket.socket, str] = {}  # guarded by _changed
         self._changed = threading.Condition()
         self._listening: tuple[socket.socket, threading.Thread] | None = None
         self._closing = False
+        self._alarm, self._alarmed = socket.socketpair()  # closing the first wakes the listening thread
 
-    def start(self) -> None:
-        """Begin to listen. The mount must be in the mount table, but need not answer yet."""
-        entry = dirprio_mount_at(self._mountpoint)
-        if entry is None:
-            raise DirprioError(f"{self._mountpoint} was unmounted while dirprio started")
-        self.listen(protocol.new_address(entry))
-
-    def listen(self, address: str) -> None:
-        listener = socket.socket(socket.AF_UNIX)
-        listener.bind(address)
+    def start(self, listener: socket.socket) -> None:
+        """Take clients from a socket, which may be inherited. They then see this process at its other end."""
         listener.listen(socket.SOMAXCONN)
         listener.setblocking(False)
         thread = threading.Thread(target=self._listen, args=(listener,), name="control", daemon=True)
         self._listening = listener, thread
         thread.start()
 
-    def close(self) -> None:
-        """Stop listening, and give running commands, `unmount` above all, a moment to reply."""
+    def close(self, for_successor: bool = False) -> None:
+        """Stop listening, and give running commands, `unmount` above all, a moment to reply.
+
+        `for_successor` leaves the socket open, and new clients wait in its queue.
+        """
         if self._listening is None:
             return
         (listener, thread), self._listening = self._listening, None
         self._closing = True
-        listener.shutdown(socket.SHUT_RDWR)  # wakes the thread
+        if not for_successor:
+            listener.shutdown(socket.SHUT_RDWR)  # other processes have it too
+        self._alarm.shutdown(socket.SHUT_RDWR)
+        self._alarm.close()
         thread.join()
+        if for_successor:
+            listener.detach()
         listener.close()
         with self._changed:
             self._changed.wait_for(lambda: not self._running, CLOSE_TIMEOUT_SECONDS)
 
     def _listen(self, listener: socket.socket) -> None:
-        with selectors.PollSelector() as selector:
+        with selectors.PollSelector() as selector, self._alarmed:
             selector.register(listener, selectors.EVENT_READ)
+            selector.register(self._alarmed, selectors.EVENT_READ)
             while not self._closing:
                 for key, _ in selector.select():
                     if key.fileobj is listener:
                         self._accept(listener, selector)
                     elif key.fileobj in self._waiting:
                         self._receive(key.data, selector)
+            selector.unregister(listener)
+            selector.unregister(self._alarmed)
+            deadline = time.monotonic() + _LAST_REQUEST_SECONDS
+            while self._waiting and (seconds := deadline - time.monotonic()) > 0:
+                for key, _ in selector.select(seconds):
+                    self._receive(key.data, selector)
         for connection in self._waiting:
             connection.close()
 
@@ -175,3 +182,9 @@ class ControlServer:
 def _refuse(connection: socket.socket, reason: str) -> None:
     with connection, contextlib.suppress(OSError):
         connection.send(protocol.encode(error=reason), socket.MSG_NOSIGNAL)
+
+
+def new_listener(address: str) -> socket.socket:
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(address)
+    return listener

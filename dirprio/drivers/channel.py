@@ -16,9 +16,10 @@ import logging
 import mmap
 import os
 import select
+import signal
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from dirprio.drivers.driver import errno_of
 from dirprio.drivers.jobs import Job, Jobs
@@ -44,6 +45,7 @@ log = logging.getLogger(__name__)
 
 Handler = Callable[[Header, Request], Reply]
 
+WAKE_SIGNAL = signal.SIGURG  # it needs a handler, which may do nothing
 MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
 _LINGER_SECONDS = 100e-6
@@ -95,17 +97,50 @@ class Channel:
         self._inline_count = 0
         self._is_ticking = self._is_monitoring = False
         self._monitor_needed = threading.Event()
-        self._lock = threading.Lock()  # guards the four below
+        self._is_pausing = self._is_paused = False
+        self._resumed = threading.Event()
+        self._lock = threading.Lock()  # guards the five below
         self._is_led = False
+        self._leader = 0
         self._threads = 0
         self._cautious_until = 0.0
         self._jobs = Jobs(max_threads)
         self._overdue = Overdue(self._fallbacks, self._answer_early, self._jobs.is_full)
 
-    def start(self) -> None:
-        self._threads = 1
+    def start(self, already_read: Iterable[tuple[Header, Request]] = ()) -> None:
+        for header, request in already_read:
+            handler = self._quick.get(header[OPCODE])
+            reply = None if handler is None else answer(handler, header, request)
+            if reply is None and header[OPCODE] in self._slow:
+                lane = self._jobs.lane(self._fallbacks.lane_of(header, request))
+                self._jobs.queue(Job(header, request, lane, time.monotonic()))
+            else:
+                self.replies.send(header, errno.ENOSYS if reply is None else reply)
         threading.Thread(target=self._monitor, name="request-monitor", daemon=True).start()
-        self._spawn()
+        with self._lock:
+            self._spawn()
+            self._threads = 1
+            self._staff()
+
+    def pause(self, seconds: float) -> bool:
+        """Read no more requests, and wait for those that have been read. False if some are unfinished."""
+        self._resumed.clear()
+        self._is_pausing = True
+        os.set_blocking(self._fd, False)  # Python starts an interrupted read again
+        deadline = time.monotonic() + seconds
+        while not self._is_paused or self._jobs.by_unique:
+            if time.monotonic() > deadline:
+                return False
+            with self._lock:
+                if self._is_led and not self._is_paused and not self._inline[1]:
+                    signal.pthread_kill(self._leader, WAKE_SIGNAL)
+            time.sleep(_TICK_SECONDS)
+        return True
+
+    def resume(self) -> None:
+        os.set_blocking(self._fd, True)
+        self._is_pausing = self._is_paused = False
+        self._resumed.set()
 
     @property
     def has_ended(self) -> bool:
@@ -151,7 +186,7 @@ class Channel:
         with self._lock:
             if self._is_led:
                 return False
-            self._is_led = True
+            self._is_led, self._leader = True, threading.get_ident()
             self._standby.unregister(self._fd)
         self._call_for_ready()  # this thread may have been woken for that
         return True
@@ -199,16 +234,22 @@ class Channel:
         inline: list[Header] = []
         self._inline = buffer, inline
         lone_caller = None
+        # A thread that is being killed can still take a request, which fails if it must fault pages in.
+        buffer[: _KEPT_BUFFER_BYTES : mmap.PAGESIZE] = bytes(_KEPT_BUFFER_BYTES // mmap.PAGESIZE)
         while True:
-            if lingers and not jobs:
+            if self._is_pausing:
+                self._is_paused = True
+                self._resumed.wait()
+                self._is_paused = False
+            elif lingers and not jobs:
                 self._linger()
             try:
                 readv(fd, buffers)
-            except FileNotFoundError:  # the request was withdrawn
+            except (FileNotFoundError, BlockingIOError):  # the request was withdrawn; or a pause begins
                 continue
             header = unpack(buffer)
             opcode = header[OPCODE]
-            if opcode in quick and (reply := _answer(quick[opcode], header, buffer)) is not None:
+            if opcode in quick and (reply := answer(quick[opcode], header, buffer)) is not None:
                 send(header, reply)
                 if opcode == search and lingers:
                     # A warm `grep -r` sends nothing but a search for holes in each large file.
@@ -222,7 +263,7 @@ class Channel:
                 self._inline_count += 1
                 if not self._is_ticking:
                     self._monitor_needed.set()
-                reply = _answer(brief[opcode], header, buffer)
+                reply = answer(brief[opcode], header, buffer)
                 try:
                     inline.pop()
                 except IndexError:  # the monitor has made it a job, and given the lead away
@@ -291,7 +332,7 @@ class Channel:
 
     def _work(self, job: Job) -> bool:
         """Do a job and any that are ready, and tell whether this thread leads again."""
-        return self._finish(job, _answer(self._slow[job.header[OPCODE]], job.header, job.request))
+        return self._finish(job, answer(self._slow[job.header[OPCODE]], job.header, job.request))
 
     def _finish(self, job: Job, reply: Reply) -> bool:
         """The rest of `_work`, once the first job's handler has returned."""
@@ -306,7 +347,7 @@ class Channel:
             self._call_for_ready()
             self._deliver(job, reply)
             job = following
-            reply = _answer(self._slow[job.header[OPCODE]], job.header, job.request)
+            reply = answer(self._slow[job.header[OPCODE]], job.header, job.request)
         leads = self._take_lead()  # before the reply, or the caller's next request would wake another thread
         self._deliver(job, reply)
         return leads
@@ -385,7 +426,7 @@ class Channel:
             self._cautious_until = now + _CAUTIOUS_SECONDS
 
 
-def _answer(handler: Handler, header: Header, request: Request) -> Reply:
+def answer(handler: Handler, header: Header, request: Request) -> Reply:
     try:
         return handler(header, request)
     except Exception as error:

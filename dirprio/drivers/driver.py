@@ -2,7 +2,6 @@
 
 import errno
 import logging
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -14,12 +13,9 @@ log = logging.getLogger(__name__)
 class Driver(Protocol):
     name: str
 
-    def mount(self, on_end: Callable[[], None]) -> None:
-        """Return once requests are being served. `on_end` is called when the kernel ends the mount."""
-
     @property
     def channel(self) -> "Channel":
-        """Once it is mounted."""
+        """Once it serves."""
 
     def mappable_files(self) -> list[int]:
         """The node ids of the files that a program may have mapped."""

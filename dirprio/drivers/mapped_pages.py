@@ -12,12 +12,11 @@ from dirprio.drivers.driver import Driver
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS = 30.0  # for a single request
 _SETTLING_SECONDS = 1.0
 
 
-def collect_mapped_pages(driver: Driver) -> bool:
-    """False, with a line in the log, if some pages may not have reached the daemon."""
+def collect_mapped_pages(driver: Driver, patience_seconds: float = 30.0) -> bool:
+    """False, with a line in the log, if a request waits too long and some pages may not have reached us."""
     channel = driver.channel
     if channel.has_ended:
         return True
@@ -25,7 +24,7 @@ def collect_mapped_pages(driver: Driver) -> bool:
     writing.start()
     while writing.is_alive():
         writing.join(0.1)
-        if any(wait.seconds > _PATIENCE_SECONDS for wait in channel.waits()) and writing.is_alive():
+        if any(wait.seconds > patience_seconds for wait in channel.waits()) and writing.is_alive():
             log.error("the source does not answer: what programs have stored in shared mappings may be lost")
             return False
     channel.await_idle(_SETTLING_SECONDS)  # before Linux 6.16, writes that had begun are not waited for

@@ -69,6 +69,7 @@ class Feature(IntFlag):
     SETXATTR_EXT = 1 << 29
     INIT_EXT = 1 << 30
     DIRECT_IO_ALLOW_MMAP = 1 << 36
+    HAS_RESEND = 1 << 39
 
 
 FATTR_MODE, FATTR_UID, FATTR_GID, FATTR_SIZE, FATTR_ATIME, FATTR_MTIME = (1 << bit for bit in range(6))
@@ -77,7 +78,7 @@ FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE = 1, 2
 WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
 FSYNC_FDATASYNC = GETATTR_FH = 1
 SETXATTR_ACL_KILL_SGID = 1
-NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY = 2, 3
+NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_RESEND = 2, 3, 7
 
 IN_HEADER = Struct("=IIQQIII4x")  # length, opcode, unique, node id, uid, gid, pid
 LENGTH, OPCODE, UNIQUE, NODE_ID, UID, GID, PID = range(7)
@@ -117,6 +118,13 @@ FALLOCATE_IN = Struct("=8xQQI")  # offset, length, mode
 LSEEK_IN = Struct("=8xqI")  # offset, whence
 INVAL_INODE_OUT = Struct("=Qqq")  # node id, offset, length
 INVAL_ENTRY_OUT = Struct("=QI4x")  # directory, name length; the name follows
+_NAME_OFFSETS: dict[int, int] = {
+    **dict.fromkeys((Op.SYMLINK, Op.UNLINK, Op.RMDIR), 0),
+    Op.MKNOD: MKNOD_IN.size,
+    Op.MKDIR: MKDIR_IN.size,
+    Op.CREATE: CREATE_IN.size,
+    Op.LINK: NUMBER.size,
+}
 
 Header = tuple[int, ...]
 Request = mmap.mmap | bytes  # with its header
@@ -138,6 +146,16 @@ def name_at(request: Request, offset: int) -> bytes:
 def two_names(request: Request, offset: int) -> tuple[bytes, bytes]:
     first = name_at(request, offset)
     return first, name_at(request, offset + len(first) + 1)
+
+
+def changed_names(header: Header, request: Request) -> list[tuple[int, bytes]]:
+    """The directories' ids and the names that a request makes or removes."""
+    opcode, directory_id = header[OPCODE], header[NODE_ID]
+    if opcode in (Op.RENAME, Op.RENAME2):
+        old, new = two_names(request, BODY + (RENAME2_IN if opcode == Op.RENAME2 else NUMBER).size)
+        return [(directory_id, old), (NUMBER.unpack_from(request, BODY)[0], new)]
+    offset = _NAME_OFFSETS.get(opcode)
+    return [] if offset is None else [(directory_id, name_at(request, BODY + offset))]
 
 
 def forgotten(header: Header, request: Request) -> Iterable[tuple[int, int]]:

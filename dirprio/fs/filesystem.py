@@ -24,9 +24,11 @@ from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory, Node, Place
 from dirprio.fs.inodes.priorities import Priorities
+from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.namespace import Namespace
 from dirprio.fs.reading import Reader
+from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree, as_directory
 from dirprio.fs.writing import Changes, Writer
 from dirprio.fs.xattrs import ExtendedAttributes
@@ -59,6 +61,8 @@ class Filesystem:
     writer: Writer
     data: FileData
     activity: Activity
+    stale: StaleNodes
+    succession: Succession
     read_ahead: ReadAhead | None
     disk: "CacheDisk | None"
     tier: "DiskTier | None"

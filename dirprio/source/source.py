@@ -31,7 +31,7 @@ _NETWORK_TYPES = frozenset(
     ]
 )
 _MAX_DESCRIPTORS = 512
-_VOLUME_SHIFT = 52
+VOLUME_SHIFT = 52
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ class Cost:
 class Source:
     """Opened before mounting, so that it stays in reach when the mount covers it. Thread-safe."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, root: int | None = None) -> None:
         self.path = path
-        self.root = Descriptor(os.open(path, os.O_PATH | os.O_DIRECTORY))
+        self.root = Descriptor(os.open(path, os.O_PATH | os.O_DIRECTORY) if root is None else os.dup(root))
         open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         self.descriptors = DescriptorCache(min(_MAX_DESCRIPTORS, open_files // 4))
         self.metadata_reads = 0
@@ -72,13 +72,19 @@ class Source:
     def volume(self, device: int) -> Volume:
         volume = self._volumes.get(device)
         if volume is None:
-            kind = _filesystem_type(device)
+            kind = _filesystem_type(device) if device >= 0 else ""
             is_fuse = kind.partition(".")[0] == "fuse"
             with self._lock:
-                mask = len(self._volumes) << _VOLUME_SHIFT
+                mask = len(self._volumes) << VOLUME_SHIFT
                 volume = Volume(device, mask, is_fuse or kind in _NETWORK_TYPES, not is_fuse)
                 volume = self._volumes.setdefault(device, volume)
         return volume
+
+    def adopt_volumes(self, devices: dict[int, int]) -> dict[int, Volume]:
+        """Number the volumes as an earlier daemon did. Only the root's may be known yet."""
+        for number in range(1, max(devices, default=0) + 1):
+            self.volume(devices.get(number, -number))
+        return dict(enumerate(self._volumes.values()))
 
     def read(self, descriptor: Descriptor, offset: int, length: int, priority: bool, cost: Cost) -> bytes:
         """Read a range, short only at the end of the file, and leave no copy in the source's page cache."""

@@ -10,6 +10,7 @@ UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 
 _AT_FDCWD, _AT_SYMLINK_NOFOLLOW, _AT_SYMLINK_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x400, 0x1000
 _STATX_BTIME = 0x800
+_MFD_CLOEXEC = 1
 _PR_GET_SECUREBITS, _PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP = 27, 28, 4
 _Handle = ctypes.c_uint32 * 34  # struct file_handle with room for 128 bytes
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -59,6 +60,13 @@ def generation(fd: int, name: bytes = b"") -> int:
     if found and struct.unpack_from("I", result)[0] & _STATX_BTIME:
         return zlib.crc32(result.raw[80:92])
     return 0
+
+
+def memfd_create(name: str) -> int:
+    """Pythons that were built against an old C library lack `os.memfd_create`."""
+    fd: int = _libc.memfd_create(name.encode(), _MFD_CLOEXEC)
+    _check(fd)
+    return fd
 
 
 def keep_capabilities() -> None:

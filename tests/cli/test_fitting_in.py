@@ -114,7 +114,9 @@ def test_a_units_command_notifies_when_ready_and_stops_on_sigterm(unit, tmp_path
         with subprocess.Popen([*DIRPRIO, *arguments], env=environment) as service:
             try:
                 assert manager.recv(100) == b"READY=1"
-                assert Client(mountpoint).status()["pid"] == service.pid
+                status = Client(mountpoint).status()
+                assert status["pid"] == service.pid
+                assert manager.recv(100) == b"MAINPID=%d" % status["keeper_pid"]
                 assert os.listdir(mountpoint) == []
             finally:
                 service.terminate()
@@ -135,7 +137,7 @@ def test_an_ordinary_user_mounts_and_only_they_and_root_have_control(public, dri
         return done.stdout
 
     def mount_then_die():
-        owner("mount", tree, "--driver", driver)
+        owner("mount", tree, "--driver", driver, "--auto-restart", "off")
         kill_daemon(json.loads(owner("status", "--json"))["pid"])
 
     mount_then_die()

@@ -130,7 +130,7 @@ def test_unmount_follows_links_between_mounts_and_refuses_a_typo(tree, mount, tm
 @pytest.mark.parametrize("in_place", [False, True])
 def test_mount_and_unmount_clear_a_dead_mount(tree, place, driver, in_place):
     at = tree if in_place else place
-    arguments = ["mount", tree, *([] if in_place else [place]), "--driver", driver]
+    arguments = ["mount", tree, *([] if in_place else [place]), "--driver", driver, "--auto-restart", "off"]
     dirprio(*arguments)
     (at / "written").write_text("kept")
     with sleeper(cwd=at):

@@ -183,7 +183,7 @@ def test_colour_is_for_terminals_that_want_it(environment, coloured, tmp_path):
 @pytest.mark.parametrize(
     ("line", "offered"),
     {
-        "res": ["resident", "resize"],
+        "res": ["resident", "resize", "restart"],
         "mount --read": ["--read-ahead", "--read-only"],
         "mount --policy c": ["clock"],
         "add s": ["sub"],

@@ -108,7 +108,10 @@ def test_unmounting_inside_the_block_is_allowed(tree):
 
 
 def test_a_daemon_that_dies_inside_the_block_is_reported_and_cleared(tree):
-    with pytest.raises(dirprio.DirprioError, match="status -9"), dirprio.mount(tree) as client:
+    with (
+        pytest.raises(dirprio.DirprioError, match="status -9"),
+        dirprio.mount(tree, auto_restart=False) as client,
+    ):
         os.kill(client.status()["pid"], signal.SIGKILL)
     assert not is_mounted(tree)
 

@@ -29,8 +29,8 @@ def handlers():
 
 @pytest.fixture
 def control(entry, handlers):
-    started = server.ControlServer(entry.mountpoint, handlers)
-    started.listen(protocol.new_address(entry))
+    started = server.ControlServer(handlers)
+    started.start(server.new_listener(protocol.new_address(entry)))
     yield started
     started.close()
 
@@ -144,8 +144,8 @@ def test_a_silent_daemon_is_given_up_on(control, entry, handlers):
 
 def test_closing_frees_the_address_and_every_descriptor(entry, handlers):
     before = set(os.listdir("/proc/self/fd"))
-    control = server.ControlServer(entry.mountpoint, handlers)
-    control.listen(protocol.new_address(entry))
+    control = server.ControlServer(handlers)
+    control.start(server.new_listener(protocol.new_address(entry)))
     with send(entry, b"{"):
         ask(entry, "echo")
         control.close()

@@ -95,7 +95,7 @@ def write_until_cut_off(path):
 
 @pytest.mark.parametrize(
     ("signal_number", "options"),
-    [(signal.SIGKILL, ()), (signal.SIGTERM, ()), (signal.SIGTERM, ("--write-back",))],
+    [(signal.SIGKILL, ("--auto-restart", "off")), (signal.SIGTERM, ()), (signal.SIGTERM, ("--write-back",))],
     ids=["kill-9", "SIGTERM", "SIGTERM-write-back"],
 )
 def test_no_acknowledged_write_is_lost(mount, driver, source, signal_number, options):

@@ -31,7 +31,8 @@ def mounted(mount, source, driver):
 
 
 def holder(mounted):
-    [process] = psutil.Process(mounted.process.pid).children()
+    children = psutil.Process(mounted.process.pid).children()
+    [process] = (each for each in children if each.pid != mounted.status()["keeper_pid"])
     return process
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dirprio.cli.mount import health
 from dirprio.cli.output import counted, percentage
 from dirprio.control.results import Pool, Rule, Status
 from dirprio.sizes import format_size
@@ -62,6 +63,8 @@ def rule_traits(rule: Rule) -> Iterator[str]:
 
 def summary(status: Status) -> Iterator[tuple[str, str]]:
     """A labelled line for the memory, the source and each tier that is in use."""
+    yield from (("WARNING", trouble) for trouble in health.troubles(status))
+    yield from health.restart_lines(status)
     used_bytes = status["pools"]["protected"]["bytes"] + status["pools"]["normal"]["bytes"]
     memory = f"{format_size(used_bytes)} of {format_size(status['size_bytes'])} used"
     if status["effective_size_bytes"] < status["size_bytes"]:

@@ -1,12 +1,21 @@
-"""`mount` and `unmount`."""
+"""`mount`, `unmount` and `restart`."""
 
 import argparse
 import os
 from typing import Any
 
 from dirprio import mounts
-from dirprio.cli.output import counted, say, warn
-from dirprio.cli.parsing import DIRECTORY, Subparsers, UsageError, add_command, checked, completes
+from dirprio.cli.output import counted, print_json, say, warn
+from dirprio.cli.parsing import (
+    DIRECTORY,
+    Subparsers,
+    UsageError,
+    add_command,
+    add_json_flag,
+    add_optional_path,
+    checked,
+    completes,
+)
 from dirprio.client import settings
 from dirprio.errors import DirprioError
 from dirprio.sizes import format_size
@@ -45,11 +54,26 @@ def register(subparsers: Subparsers) -> None:
         "unmount",
         run_unmount,
         "end a mount",
-        "Returns once everything is written and the daemon has gone. A busy mount stays,\n"
-        "and the processes that hold it are named. A dead mount is cleared.",
+        "Returns once everything is written and the daemon has gone. A mount that is busy,\n"
+        "here or through a bind mount or container, stays, and what holds it is named.\n"
+        "A dead mount is cleared.",
         "dirprio unmount ~/project",
     )
     completes(parser.add_argument("path", metavar="PATH", help="any path in the mount"), DIRECTORY)
+    help = "end it although it is in use or its source hangs; programs in it get errors"
+    parser.add_argument("--force", action="store_true", help=help)
+
+    parser = add_command(
+        subparsers,
+        "restart",
+        run_restart,
+        "replace a mount's daemon with this version",
+        "Programs in the mount only see a pause, so an upgrade needs no unmount.\n"
+        "The memory pools start empty. If it fails, the mount goes on as it was.",
+        "dirprio restart ~/project",
+    )
+    add_optional_path(parser)
+    add_json_flag(parser)
 
 
 def _add_flag(parser: argparse.ArgumentParser, setting: settings.Setting) -> None:
@@ -88,12 +112,14 @@ def mount_values(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run_mount(args: argparse.Namespace) -> int:
+    from dirprio.client.automount import mount_source
     from dirprio.client.occupants import name_processes, standing_in
     from dirprio.client.placement import prepare
 
     values = mount_values(args)
     foreground = values.pop("foreground", False) or args.foreground
     quiet = values.pop("quiet", False) or args.quiet
+    mount_source(args.source, args.mountpoint)
     options = prepare(args.source, args.mountpoint, values)
     left_behind = standing_in(options.mountpoint)
 
@@ -105,13 +131,9 @@ def run_mount(args: argparse.Namespace) -> int:
             )
 
     if foreground:
-        from dirprio.daemon.serve import notify_systemd, serve
+        from dirprio.daemon.serve import serve
 
-        def announce() -> None:
-            name_left_behind()
-            notify_systemd("READY=1")
-
-        return serve(options, announce)
+        return serve(options, name_left_behind)
 
     from dirprio.cli.cache.figures import recovery_warnings
     from dirprio.client.api import Client
@@ -146,6 +168,19 @@ def run_unmount(args: argparse.Namespace) -> int:
             pass  # dead, or another user's
     os.chdir("/")  # or this very process might keep the mount busy
     with drain_progress() as on_progress:
-        was_alive = client.unmount(on_progress=on_progress)
+        was_alive = client.unmount(force=args.force, on_progress=on_progress, on_warning=warn)
     say(f"Unmounted {client.mountpoint}." if was_alive else f"Cleared the dead mount at {client.mountpoint}.")
+    return 0
+
+
+def run_restart(args: argparse.Namespace) -> int:
+    from dirprio.cli.progress import drain_progress
+    from dirprio.client.api import Client
+
+    with drain_progress() as on_progress:
+        status = Client(args.path).restart(on_progress=on_progress)
+    if args.json:
+        print_json(status)
+    else:
+        say(f"Restarted {status['mountpoint']}: dirprio {status['version']} serves it.")
     return 0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from dirprio import mounts
 from dirprio.cli import parsing
+from dirprio.cli.mount.health import troubles
 from dirprio.cli.output import GREEN, RED, YELLOW, counted, styled
 from dirprio.client import host
 from dirprio.errors import DirprioError
@@ -160,6 +161,8 @@ def _mount(entry: mounts.MountEntry) -> Finding:
         status = Client(entry.mountpoint).status()
     except DirprioError as error:
         return Finding(NOTE, f"{entry.mountpoint} gives no status", str(error))
+    for trouble in troubles(status):
+        return Finding(FAIL, f"{entry.mountpoint}: {trouble}", "mend the source; the mount then goes on")
     if (out := status["write_out"]) and out["failing_files"]:
         cure = "mend the source, then run `dirprio flush`"
         return Finding(FAIL, f"{entry.mountpoint} cannot write to its source: {out['last_error']}", cure)

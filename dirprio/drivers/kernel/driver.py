@@ -1,17 +1,23 @@
 """Mounting, and agreeing with the kernel on the protocol."""
 
 import contextlib
+import fcntl
 import mmap
 import os
+import struct
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from dirprio.drivers import mounting
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Channel
+from dirprio.drivers.kernel.fallbacks import KernelFallbacks
 from dirprio.drivers.kernel.invalidations import Invalidations
 from dirprio.drivers.kernel.queries import Queries
+from dirprio.drivers.kernel.resent import Resent, read_resent
+from dirprio.drivers.kernel.unsaved import UnsavedWrites
 from dirprio.drivers.kernel.updates import Updates
-from dirprio.drivers.protocol import Feature
+from dirprio.drivers.protocol import Feature, Op
 from dirprio.drivers.replies import Replies
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
@@ -21,10 +27,24 @@ from dirprio.options import MountOptions
 # So many that reads stuck on a hung source leave room for the read-ahead of hits.
 _BACKGROUND_REQUESTS = 1024
 _INVALIDATIONS_SECONDS = 30.0
+_IOC_CLONE = 0x8004E500
 
 
 class KernelTooOldError(DirprioError):
     pass
+
+
+class Connection(NamedTuple):
+    fd: int
+    features: int
+
+
+class Predecessor(NamedTuple):
+    """What is known of the daemon that served a connection before."""
+
+    restarts: int  # with this one
+    died_ns: int | None  # None if it handed over
+    open_state: dict[str, Any] | None
 
 
 class KernelDriver:
@@ -33,22 +53,74 @@ class KernelDriver:
     def __init__(self, filesystem: Filesystem, options: MountOptions) -> None:
         self._fs = filesystem
         self._options = options
+        self._unsaved: UnsavedWrites | None = None
 
-    def mount(self, on_end: Callable[[], None]) -> None:
+    def attach(self) -> Connection:
+        """Mount. Requests wait until `serve`."""
         fd = mounting.attach(self._options)
         try:
-            features = self._greet(fd)
+            return Connection(fd, self._greet(fd))
         except BaseException:
             os.close(fd)
             mounting.detach(self._options.mountpoint, lazily=True)
             raise
-        self._invalidations = Invalidations(fd)
-        self._fs.table.listen(self._invalidations)
-        queries = Queries(self._fs, self._invalidations, self._options.kernel_cache)
-        updates = Updates(self._fs, queries, features, self._options.kernel_cache)
-        replies = Replies(fd)
-        self.channel = Channel(replies, queries.quick, queries.slow | updates.slow, on_end)
-        self.channel.start()
+
+    def serve(
+        self,
+        connection: Connection,
+        control: int,
+        on_end: Callable[[], None],
+        last: Predecessor | None = None,
+    ) -> None:
+        """Begin to answer requests. `control` is the socket by which clients tell a daemon that is stuck."""
+        fs, kernel_cache = self._fs, self._options.kernel_cache
+        os.set_blocking(connection.fd, True)
+        self._can_resend = bool(connection.features & Feature.HAS_RESEND)
+        # Where the kernel cannot send a dead daemon's requests again, they must fail. They do when the
+        # descriptor through which they were read is closed.
+        replies = Replies(connection.fd if self._can_resend else _clone(connection.fd))
+        self._invalidations = Invalidations(connection.fd, [control])
+        fs.table.listen(self._invalidations)
+        queries = Queries(fs, self._invalidations, kernel_cache)
+        slow = queries.slow | Updates(fs, queries, connection.features, kernel_cache).slow
+        if fs.write_back is not None:
+            self._unsaved = UnsavedWrites(fs.succession.record, fs.table.by_id, fs.write_back.files, slow)
+            slow |= self._unsaved.slow
+        handlers = queries.quick | slow
+        self.answers_flush = Op.FLUSH in handlers
+        self.channel = Channel(
+            replies, queries.quick, slow, on_end, fallbacks=KernelFallbacks(fs, queries, handlers)
+        )
+        unanswered = []
+        if last is not None:
+            fs.succession.take_over(last.restarts, is_crash=last.died_ns is not None)
+            if last.open_state is not None:
+                fs.succession.adopt_pins(last.open_state["pins"])
+            if self._can_resend:
+                resent = Resent(fs, queries, slow, last.died_ns or 0)
+                unanswered = resent.settle(read_resent(replies), replies)
+        self.channel.start(unanswered)
+        if last is not None:
+            fs.succession.start_catching_up()
+
+    def pause(self, seconds: float) -> None:
+        """Finish every request that has been read, and read no more. Call `resume` even if this fails."""
+        if not self._fs.succession.record.is_complete:
+            raise DirprioError("the daemon could not record all of its files")
+        if not self._invalidations.pause(seconds) or not self.channel.pause(seconds):
+            raise DirprioError("some requests still wait for the source")
+        if self.channel.replies.deferred() and not self._can_resend:
+            raise DirprioError("a program waits for a lock, and before Linux 6.9 that cannot be handed over")
+
+    def resume(self) -> None:
+        self.channel.resume()
+        self._invalidations.resume()
+
+    def export_open_state(self) -> dict[str, Any]:
+        """While paused, with nothing dirty: what only descriptors hold. They are made to survive exec."""
+        if self._unsaved is not None:
+            self._unsaved.sweep()
+        return {"pins": self._fs.succession.export_pins()}
 
     def mappable_files(self) -> list[int]:
         return [node.id for node in list(self._fs.table.by_id.values()) if node.refcount and node.is_file]
@@ -89,3 +161,9 @@ class KernelDriver:
                 open(f"/sys/class/bdi/{entry.device}/read_ahead_kb", "w") as setting,
             ):
                 setting.write(str(fuse.MAX_WRITE_BYTES >> 10))
+
+
+def _clone(fd: int) -> int:
+    clone = mounting.open_device()
+    fcntl.ioctl(clone, _IOC_CLONE, struct.pack("I", fd))
+    return clone

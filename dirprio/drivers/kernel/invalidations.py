@@ -7,8 +7,13 @@ a dentry's invalidation needs, while it waits for the contents' invalidation.
 A listing that was answered before a change can enter the kernel's cache after its invalidation. Its reader
 holds the directory's `i_rwsem` until then, so the invalidation is repeated behind one for a dentry, which
 takes that lock.
+
+SIGKILL does not end such a wait. So that a killed daemon still lets go of its files and locks, and the next
+can answer the request, each of these threads has a descriptor table of its own that is almost empty.
 """
 
+import contextlib
+import ctypes
 import errno
 import heapq
 import logging
@@ -28,20 +33,25 @@ log = logging.getLogger(__name__)
 _RETRY_SECONDS = (0.01, 0.1, 0.5)
 _WAIT_SECONDS = 1.0
 _NO_CHILD = b"."
+_CLONE_FILES = 0x400
 
 _Key = tuple[int, bytes]  # a node id and, for a name in that directory, the name
 
 
 class _Sender:
-    def __init__(self, fd: int, name: str, on_sent: Callable[[_Key], None] = lambda key: None) -> None:
+    def __init__(
+        self, fd: int, kept: list[int], name: str, on_sent: Callable[[_Key], None] = lambda key: None
+    ) -> None:
         self._fd = fd
         self._on_sent = on_sent
-        self._changed = threading.Condition()  # guards the four below
+        self._changed = threading.Condition()  # guards the five below
         self._queued: OrderedDict[_Key, int] = OrderedDict()  # with the tries so far
         self._sending: _Key | None = None
         self._retries: list[tuple[float, _Key, int]] = []
-        self._ended = False
-        threading.Thread(target=self._run, name=name, daemon=True).start()
+        self._ended = self._paused = False
+        started = threading.Event()
+        threading.Thread(target=self._run, args=([fd, *kept], started), name=name, daemon=True).start()
+        started.wait()
 
     def add(self, key: _Key) -> None:
         with self._changed:
@@ -56,6 +66,18 @@ class _Sender:
             self._queued.clear()
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._sending is None, seconds)
+
+    def pause(self, seconds: float) -> bool:
+        """Send what is queued, as far as time allows, and then nothing. False if one is still under way."""
+        self.wait(None, seconds / 2)
+        with self._changed:
+            self._paused = True
+            return self._changed.wait_for(lambda: self._sending is None, seconds / 2)
+
+    def resume(self) -> None:
+        with self._changed:
+            self._paused = False
+            self._changed.notify_all()
 
     def is_queued(self, key: _Key) -> bool:
         return key in self._queued
@@ -82,12 +104,14 @@ class _Sender:
                     _, key, tries = heapq.heappop(self._retries)
                     if not self._ended:
                         self._queued.setdefault(key, tries)
-                if self._queued:
+                if self._queued and not self._paused:
                     key = self._sending = next(iter(self._queued))
                     return key, self._queued.pop(key)
                 self._changed.wait(self._retries[0][0] - now if self._retries else None)
 
-    def _run(self) -> None:
+    def _run(self, kept: list[int], started: threading.Event) -> None:
+        _keep_only(kept)
+        started.set()
         while True:
             (node_id, name), tries = self._next()
             if name:
@@ -111,9 +135,10 @@ class _Sender:
 
 
 class Invalidations(Listener):
-    def __init__(self, fd: int) -> None:
-        self._contents = _Sender(fd, "content-invalidations")
-        self._names = _Sender(fd, "name-invalidations", self._note_sent)
+    def __init__(self, fd: int, kept: list[int]) -> None:
+        """`kept` are the other descriptors that should stay open for as long as a sender is in the kernel."""
+        self._contents = _Sender(fd, kept, "content-invalidations")
+        self._names = _Sender(fd, kept, "name-invalidations", self._note_sent)
         self._lock = threading.Lock()
         self._stale: dict[
             _Key, list[Directory]
@@ -150,6 +175,13 @@ class Invalidations(Listener):
         self._names.end(seconds)  # first, since a look-up that holds it up may wait for the other
         self._contents.end(seconds)
 
+    def pause(self, seconds: float) -> bool:
+        return self._names.pause(seconds) and self._contents.pause(seconds)
+
+    def resume(self) -> None:
+        self._names.resume()
+        self._contents.resume()
+
     def _add_name(self, key: _Key, formers: list[Directory]) -> None:
         with self._lock:
             self._stale[key] = list({*self._stale.get(key, ()), *formers})
@@ -161,3 +193,11 @@ class Invalidations(Listener):
         with self._lock:
             if not self._names.is_queued(key):
                 self._stale.pop(key, None)
+
+
+def _keep_only(kept: list[int]) -> None:
+    """Give this thread a descriptor table of its own, with standard error and these. A sandbox may refuse."""
+    if not ctypes.CDLL(None).unshare(_CLONE_FILES):
+        for fd in set(map(int, os.listdir("/proc/thread-self/fd"))) - {2, *kept}:
+            with contextlib.suppress(OSError):
+                os.close(fd)

@@ -33,6 +33,7 @@ class Queries:
         self._tree = filesystem.tree
         self._nodes = filesystem.table.by_id
         self._invalidations = invalidations
+        self._record = filesystem.succession.record
         # ENOSYS ends all OPEN and RELEASE requests; but only an OPEN can ask for direct I/O.
         opened: Reply = errno.ENOSYS if kernel_cache else fuse.OPEN_OUT.pack(fuse.FOPEN_DIRECT_IO)
         self.quick: dict[int, Handler] = {
@@ -67,6 +68,7 @@ class Queries:
 
     def entry(self, node: Node) -> bytes:
         """The reply that hands a held node, and that hold, to the kernel."""
+        self._record.count_lookup(node)
         seconds, nanoseconds = _time_to_live(node.expires)
         return fuse.ENTRY_OUT.pack(node.id, seconds, seconds, nanoseconds, nanoseconds) + self._fs.attributes(
             node
@@ -82,19 +84,20 @@ class Queries:
         found = self._tree.cached_lookup(self.directory(header[NODE_ID]), name_at(request, BODY))
         if found is None:
             return None
-        return self.entry(found) if isinstance(found, Node) else _absent(found)
+        return self.entry(found) if isinstance(found, Node) else absent(found)
 
     def lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
         node = self._tree.look_again(directory, name_at(request, BODY))
         if node is None:
-            return _absent(self._fs.expiry.of_names(directory))
+            return absent(self._fs.expiry.of_names(directory))
         self._invalidations.await_contents(node)
         return self.entry(node)
 
     def forget(self, header: Header, request: Request) -> Reply:
         for node_id, count in fuse.forgotten(header, request):
-            self._tree.release(self._nodes[node_id], count)
+            self._record.count_forget(node := self._nodes[node_id], count)
+            self._tree.release(node, count)
         return fuse.NO_REPLY
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
@@ -120,6 +123,10 @@ class Queries:
 
     def readdir(self, header: Header, request: Request) -> Reply:
         return self._readdir(header, request, may_block=True)
+
+    def readdir_without_nodes(self, header: Header, request: Request) -> Reply:
+        """From memory, even where the reader wants attributes that are not cached."""
+        return self._readdir(header, request, may_block=False, wants_nodes=False)
 
     def quick_getxattr(self, header: Header, request: Request) -> Reply:
         name = name_at(request, BODY + fuse.GETXATTR_IN.size)
@@ -162,13 +169,14 @@ class Queries:
         counts = usage.f_blocks, usage.f_bfree, usage.f_bavail, usage.f_files, usage.f_ffree
         return fuse.STATFS_OUT.pack(*counts, usage.f_bsize, usage.f_namemax, usage.f_frsize)
 
-    def _readdir(self, header: Header, request: Request, may_block: bool) -> Reply:
+    def _readdir(self, header: Header, request: Request, may_block: bool, wants_nodes: bool = True) -> Reply:
         directory = self.directory(header[NODE_ID])
         cookie, room = fuse.READ_IN.unpack_from(request, BODY)
         prefix_bytes = len(_NO_ENTRY) if header[fuse.OPCODE] == Op.READDIRPLUS else 0
         # The kernel always asks for attributes with the first batch, and later only if they are being used.
         # A directory that is listed from memory should not go to the source for the former.
-        if prefix_bytes and cookie and not may_block and not self._all_have_nodes(directory, cookie, room):
+        wants_nodes = wants_nodes and bool(prefix_bytes and cookie)
+        if wants_nodes and not may_block and not self._all_have_nodes(directory, cookie, room):
             return None
         most = room // (prefix_bytes + fuse.DIRENT.size + 8)
         entries = (self._tree.entries if may_block else self._tree.cached_entries)(directory, cookie, most)
@@ -207,7 +215,7 @@ class Queries:
         return node
 
 
-def _absent(expires: float) -> bytes:
+def absent(expires: float) -> bytes:
     seconds, nanoseconds = _time_to_live(expires)
     return fuse.ENTRY_OUT.pack(0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
 

@@ -9,6 +9,7 @@ import struct
 from typing import NamedTuple
 
 _LAYOUT = struct.Struct("=QQQqqqIIIIIIIIII")
+INODE = struct.Struct("=Q")
 SIZE = struct.Struct("=8xQ")
 MODE = struct.Struct("=60xI")
 LINKS = struct.Struct("=64xI")

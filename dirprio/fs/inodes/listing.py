@@ -1,17 +1,27 @@
 """The names in one directory."""
 
+import os
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
+
+from xxhash import xxh3_64_intdigest
 
 Entry = tuple[int, bytes, int, int]  # cookie, name, inode number, type (the top bits of a mode, as d_type)
 
 DOT_COOKIE, DOT_DOT_COOKIE = 1, 2
 _BYTES_PER_NAME = 80
+_seed = int.from_bytes(os.urandom(8))  # secret, so that no one can choose names with equal cookies
+
+
+def seed_cookies(seed: int) -> None:
+    """Before any listing is made. With its predecessor's seed, a daemon understands readers' positions."""
+    global _seed
+    _seed = seed
 
 
 def cookie_of(name: bytes) -> int:
-    return (hash(name) & ((1 << 62) - 1)) + DOT_DOT_COOKIE + 1
+    return (xxh3_64_intdigest(name, _seed) & ((1 << 62) - 1)) + DOT_DOT_COOKIE + 1
 
 
 class Listing:

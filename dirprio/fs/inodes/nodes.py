@@ -37,6 +37,7 @@ class Node(CachedFile):
         "modified_in",
         "name",
         "parent",
+        "record_at",
         "refcount",
         "target",
         "version",
@@ -53,6 +54,7 @@ class Node(CachedFile):
         self.attrs = attrs
         self.expires = 0.0  # on the monotonic clock; after it, nothing cached is used without a check
         self.refcount = 0  # the kernel's look-up count, plus users in this process
+        self.record_at = 0  # where its cell is in the NodeRecord, if it has one
         self.version = 0  # grows with every change of contents or names; odd during a write
         self.flags = 0
         self.modified_in = 0  # the watcher's `next_batch` after our last change to its contents or times

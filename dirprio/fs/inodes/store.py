@@ -37,6 +37,7 @@ class NodeStore:
         self.on_stale: list[Callable[[Node], None]] = []  # before its contents or its last name go
         self.on_own_change: list[Callable[[Node, bytes, int, int], None]] = []  # old attributes, and a range
         self.on_place: Callable[[Directory, bool], None] = lambda directory, moved: None
+        self.on_rename: Callable[[Node], None] = lambda node: None  # if it has a `record_at`
         # A node's id is its inode number, which saves a second table, unless that id is taken.
         self._aliased: dict[int, Node] = {}
         self._spare_ids = itertools.count(1 << 63)
@@ -57,6 +58,22 @@ class NodeStore:
         self.by_id[node.id] = node
         if node.id != node.inode:
             self._aliased[node.inode] = node
+
+    def index_inherited(self, first_spare_id: int) -> None:
+        """Take in the nodes that were put straight into `by_id`. Of two with one number, a named one wins."""
+        self._spare_ids = itertools.count(first_spare_id)
+        for node in self.by_id.values():
+            if not node.refcount:
+                self._idle.append(node)
+            if node.id != node.inode and not node.flags & RETIRED:
+                other = self.find(node.inode)
+                if other is not None and other is not node and other.parent is None:
+                    self.retire(other)
+                if other is None or node.parent is not None or other.flags & RETIRED:
+                    self._aliased[node.inode] = node
+                elif other is not node:
+                    self.retire(node)
+        self.balance()
 
     def retire(self, node: Node) -> None:
         """Stop finding a node by its inode number."""
@@ -80,6 +97,8 @@ class NodeStore:
         directory.children[name] = node
         if node.parent is None:
             node.parent, node.name = directory, name
+            if node.record_at:
+                self.on_rename(node)
         else:
             node.links = [*(node.links or ()), (directory, name)]
         self.list_name(directory, name, node)
@@ -241,6 +260,8 @@ class NodeStore:
         else:
             (node.parent, node.name), *others = (each for each in node.names() if each != (directory, name))
             node.links = others or None
+        if node.record_at:
+            self.on_rename(node)
         if not directory.children:
             directory.children = {}  # an emptied dict keeps its size
             if not directory.refcount and directory not in self._metadata:

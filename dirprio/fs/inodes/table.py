@@ -1,8 +1,9 @@
 """A node's life, its attributes and their validity."""
 
+import _thread
 import os
-import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -35,16 +36,17 @@ class InodeTable:
         self.by_id: Mapping[int, Node] = store.by_id
         self._store = store
         self._lock = store.lock
-        self._node_locks = [threading.RLock() for _ in range(_NODE_LOCKS)]
+        # Each volume has its own, so that one which hangs holds none that another needs.
+        self._node_locks: dict[int, Any] = defaultdict(_thread.RLock)
 
     def listen(self, listener: Listener) -> None:
         self._store.listener = listener
 
     def node_lock(self, node: Node) -> AbstractContextManager[bool]:
-        return self._node_locks[node.id % _NODE_LOCKS]
+        return self._node_locks[node.id % _NODE_LOCKS | node.volume.inode_mask]  # type: ignore[no-any-return]
 
     def node_locks(self, *nodes: Node | None) -> NodeLocks:
-        places = sorted({node.id % _NODE_LOCKS for node in nodes if node})
+        places = sorted({node.id % _NODE_LOCKS | node.volume.inode_mask for node in nodes if node})
         return NodeLocks([self._node_locks[at] for at in places])
 
     def add_root(self, root: Directory) -> None:

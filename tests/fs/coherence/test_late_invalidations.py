@@ -192,7 +192,9 @@ def kill_and_see_it_stuck(mounted, daemon):
 @needs_root
 @pytest.mark.parametrize("command", ["unmount", "mount"])
 def test_a_daemon_that_is_killed_while_an_invalidation_waits_is_cleared(mount, gates, command):
-    mounted = mount("--driver", "kernel", prefix=patched(gates.definition, GATED_DAEMON))
+    mounted = mount(
+        "--driver", "kernel", "--auto-restart", "off", prefix=patched(gates.definition, GATED_DAEMON)
+    )
     with invalidation_waiting(mounted, gates) as daemon:
         kill_and_see_it_stuck(mounted, daemon)
         if command == "mount":
@@ -212,7 +214,7 @@ def test_an_ordinary_user_clears_such_a_daemon_through_fusectl(tmp_path):
         source.mkdir()
         at.mkdir()
         prefix = patched(gates.definition, GATED_DAEMON)
-        mounted = Mount(source, at, ["--driver", "kernel"], home / "log", prefix)
+        mounted = Mount(source, at, ["--driver", "kernel", "--auto-restart", "off"], home / "log", prefix)
         try:
             with invalidation_waiting(mounted, gates) as daemon:
                 kill_and_see_it_stuck(mounted, daemon)
