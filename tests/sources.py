@@ -56,7 +56,7 @@ def overlayfs(folder, fill=lambda lower: None, options="rw"):
 
 
 @contextlib.contextmanager
-def sshfs(folder, backing=None, options="rw"):
+def sshfs(folder, backing=None, options="rw", at=None):
     """sshfs talks to an SFTP server through two pipes. Two with the same `backing` are two machines."""
     backing = backing or _new_folder(folder / "server")
     program = shutil.which("sftp-server", path=SFTP_SERVER_FOLDERS)
@@ -64,8 +64,8 @@ def sshfs(folder, backing=None, options="rw"):
     with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
         command = ["sshfs", "-f", "-o", f"passive,{options}", f"localhost:{backing}"]
         try:
-            with _fuse_mount(folder, backing, command, stdin=server.stdout, stdout=server.stdin) as source:
-                yield source
+            with _fuse_mount(folder, backing, command, at, stdin=server.stdout, stdout=server.stdin) as made:
+                yield made
         finally:
             server.kill()
 
@@ -116,8 +116,8 @@ def _kernel_mount(folder, kind, device, options):
 
 
 @contextlib.contextmanager
-def _fuse_mount(folder, backing, command, **popen):
-    path, log = _new_folder(folder / "mounted"), folder / "log"
+def _fuse_mount(folder, backing, command, at=None, **popen):
+    path, log = _new_folder(at or folder / "mounted"), _new_folder(folder) / "log"
     with open(log, "w") as output:
         process = subprocess.Popen([*map(str, command), path], stderr=output, **popen)
     try:

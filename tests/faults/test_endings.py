@@ -6,13 +6,13 @@ import itertools
 import os
 import signal
 import subprocess
-import sys
 
 import pytest
 
 from children import Child
 from contents import assert_holds, assert_same_bytes, noise, opened
 from harness import MIB, detach, dirprio, eventually, is_mounted
+from patched_daemon import patched
 from syscalls import fails_with
 
 DATA = noise(300_000)
@@ -149,20 +149,17 @@ def test_the_dead_mount_of_another_program_is_left_alone(flaky, source):
 
 
 SLOW_UNMOUNT = """
-import sys, time
-from dirprio.cli.main import main
+import time
 from dirprio.daemon import server
 from dirprio.drivers import mounting
 
 detach, server.CLOSE_TIMEOUT_SECONDS = mounting.detach, 0.5
 mounting.detach = lambda *arguments: (detach(*arguments), time.sleep(1.5))
-del sys.argv[1:4]
-sys.exit(main())
 """
 
 
 def test_an_unmount_is_answered_although_the_kernel_hangs_up_long_before_it_is_done(mount):
     """With a million inodes to let go of, the system call takes seconds."""
-    mounted = mount(prefix=[sys.executable, "-c", SLOW_UNMOUNT])
+    mounted = mount(prefix=patched(SLOW_UNMOUNT))
     assert mounted.call("unmount") == {"pid": mounted.process.pid}
     assert mounted.process.wait(30) == 0

@@ -4,10 +4,9 @@ import errno
 import mmap
 import os
 import shutil
-import time
 
 from contents import noise, opened
-from harness import KIB, MIB
+from harness import KIB, MIB, Deadline
 
 SIZE_BYTES = 150_000
 
@@ -130,10 +129,9 @@ def apply_all(source, changes=CHANGES):
 
 
 def assert_all_show(root, truth, seconds, changes=CHANGES):
-    """Each folder soon looks as it does in `truth`. Only a look begun after the deadline is late."""
-    deadline, stale = time.monotonic() + seconds, dict.fromkeys(changes)
+    """Each folder soon looks as it does in `truth`."""
+    deadline, stale = Deadline(seconds), dict.fromkeys(changes)
     while stale:
-        is_late = time.monotonic() > deadline
         for name in list(stale):
             seen, real = look(root / name), look(truth / name)
             stale[name] = {
@@ -141,8 +139,7 @@ def assert_all_show(root, truth, seconds, changes=CHANGES):
             }
             if not stale[name]:
                 del stale[name]
-        assert not (stale and is_late), f"still stale after {seconds} s, as (seen, real): {stale}"
-        time.sleep(0.02)
+        assert not stale or deadline.wait(0.02), f"still stale after {seconds} s, as (seen, real): {stale}"
 
 
 def assert_old_or_stale(fd):

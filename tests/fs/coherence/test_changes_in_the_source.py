@@ -56,11 +56,7 @@ def mounted(mount, driver, source):
 
 
 def assert_soon(condition):
-    """Only an answer that was sought after the deadline counts as late."""
-    deadline = time.monotonic() + PROMISED_SECONDS
-    while (asked := time.monotonic()) and not condition():
-        assert asked <= deadline
-        time.sleep(0.01)
+    eventually(condition, PROMISED_SECONDS)
 
 
 def test_a_file_that_is_held_open_shows_edits_and_growth(request, driver, mounted, source):
@@ -77,7 +73,7 @@ def test_an_edit_under_another_name_shows(mounted, source):
     os.link(source / "file", source / "elsewhere/link")
     assert (mounted.path / "file").read_bytes() == b"before"
     (source / "elsewhere/link").write_bytes(b"edited")
-    eventually(lambda: (mounted.path / "file").read_bytes() == b"edited", 3)
+    eventually(lambda: (mounted.path / "file").read_bytes() == b"edited")
 
 
 def test_extended_attributes_show(mounted, source):

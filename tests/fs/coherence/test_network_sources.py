@@ -1,8 +1,6 @@
 """A source that other machines change, here sshfs on a local folder, is revalidated by default."""
 
-import contextlib
 import os
-import shutil
 import subprocess
 import time
 
@@ -10,34 +8,11 @@ import pytest
 
 import source_changes
 from contents import assert_holds, assert_same_bytes, drop_pages, noise, opened, read_afresh, read_all
-from harness import detach, eventually
+from harness import eventually
 from source_changes import shows
+from sources import SSHFS_UNCACHED
 
 SOON_SECONDS = 4
-SERVER_FOLDERS = "/usr/lib/openssh:/usr/libexec/openssh:/usr/lib/ssh"
-
-
-@contextlib.contextmanager
-def sshfs(folder, at):
-    """No network and no keys: sshfs talks to an SFTP server through two pipes. Its own caches are off."""
-    server_program = shutil.which("sftp-server", path=SERVER_FOLDERS)
-    assert server_program and shutil.which("sshfs"), "install sshfs and openssh-sftp-server"
-    at.mkdir(exist_ok=True)
-    options = "passive,dir_cache=no,attr_timeout=0,entry_timeout=0,direct_io"
-    with subprocess.Popen([server_program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
-        client = subprocess.Popen(
-            ["sshfs", "-f", "-o", options, f"localhost:{folder}", at],
-            stdin=server.stdout,
-            stdout=server.stdin,
-        )
-        try:
-            eventually(lambda: os.path.ismount(at), 30)
-            yield at
-        finally:
-            detach(at)
-            client.kill()
-            client.wait()
-            server.kill()
 
 
 @pytest.fixture
@@ -47,10 +22,9 @@ def server(tmp_path):
 
 
 @pytest.fixture
-def remotes(server, tmp_path):
+def remotes(server, make_source):
     """The server's folder as two machines see it."""
-    with sshfs(server, tmp_path / "first") as first, sshfs(server, tmp_path / "second") as second:
-        yield first, second
+    return [make_source("sshfs", backing=server, options=SSHFS_UNCACHED).path for _ in range(2)]
 
 
 def backdate(root):
@@ -165,11 +139,10 @@ def test_a_file_that_only_looks_hidden_is_listed(remotes, server, mount, driver)
     assert sorted(os.listdir(path)) == [stray, made]
 
 
-def test_a_network_filesystem_beneath_a_local_source_is_revalidated_too(server, source, mount, driver):
+def test_a_network_filesystem_beneath_a_local_source_is_revalidated_too(make_source, source, mount, driver):
+    server = make_source("sshfs", options=SSHFS_UNCACHED, at=source / "remote").backing
     (server / "file").write_bytes(b"before")
-    with sshfs(server, source / "remote"):
-        mounted = mount("--driver", driver)
-        assert (mounted.path / "remote/file").read_bytes() == b"before"
-        (server / "file").write_bytes(b"edited on the server")
-        eventually(lambda: shows(mounted.path / "remote/file", b"edited on the server"), SOON_SECONDS)
-        mounted.stop()
+    mounted = mount("--driver", driver)
+    assert (mounted.path / "remote/file").read_bytes() == b"before"
+    (server / "file").write_bytes(b"edited on the server")
+    eventually(lambda: shows(mounted.path / "remote/file", b"edited on the server"), SOON_SECONDS)

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import random
-import sys
 import time
 from functools import partial
 
@@ -14,6 +13,7 @@ from checked_mount import assert_mirrors_source, checked_mount
 from children import Child, wait_for_all
 from contents import opened
 from modes import CHOSEN, MODES, MOUNTED
+from patched_daemon import patched
 
 STEPS = int(os.environ.get("DIRPRIO_TEST_STEPS", 1000))
 SEED = int(os.environ.get("DIRPRIO_TEST_SEED", 1))
@@ -118,8 +118,7 @@ def test_renaming_within_a_name_that_comes_and_goes_in_the_source(mount, driver,
 
 
 STALE_HIDDEN_NAMES = """
-import errno, sys
-from dirprio.cli.main import main
+import errno
 from dirprio.fs.tree import Tree
 
 def resolve(self, path, may_block=True, resolve=Tree.resolve):
@@ -128,13 +127,11 @@ def resolve(self, path, may_block=True, resolve=Tree.resolve):
     return resolve(self, path, may_block)
 
 Tree.resolve = resolve
-del sys.argv[1:4]
-sys.exit(main())
 """
 
 
 def test_an_open_file_is_not_busy_when_its_directory_moves_as_libfuse_picks_a_hidden_name(mount, source):
-    root = mount("--driver", "fusepy", prefix=[sys.executable, "-c", STALE_HIDDEN_NAMES]).path
+    root = mount("--driver", "fusepy", prefix=patched(STALE_HIDDEN_NAMES)).path
     with opened(root / "file", os.O_WRONLY | os.O_CREAT):
         (root / "file").unlink()
     assert os.listdir(source) == []
