@@ -7,7 +7,6 @@ that is late or out of date costs time and never gives old bytes.
 import contextlib
 import json
 import logging
-import mmap
 import subprocess
 import sys
 import threading
@@ -20,11 +19,11 @@ from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Node
 from dirprio.options import MountOptions
+from dirprio.priority.page_mapping import PAGE_BYTES, in_whole_pages, mapping_allowance
 from dirprio.sizes import format_size
 
 log = logging.getLogger(__name__)
 
-MAX_FILES = 60_000  # Linux allows a process 65,530 mappings
 _MOST_BLOCKS_SEEN = 200_000  # in one round
 _PAUSE_SECONDS = 0.2
 _PAUSE_PER_SECOND_OF_WORK = 10
@@ -42,7 +41,7 @@ class _File(NamedTuple):
 
     @property
     def page_bytes(self) -> int:
-        return self.size_bytes + -self.size_bytes % mmap.PAGESIZE
+        return in_whole_pages(self.size_bytes)
 
 
 class PageLocks:
@@ -51,6 +50,7 @@ class PageLocks:
     def __init__(self, fs: Filesystem, options: MountOptions) -> None:
         self._blocks, self._dentries = fs.blocks, fs.dentries
         self._limit_bytes = options.lock_pages_bytes
+        self._most_files = mapping_allowance()
         self._talking = threading.Lock()  # guards the pipes and the three below
         self._chosen: dict[Node, _File] = {}
         self._tries_left = 0
@@ -58,14 +58,13 @@ class PageLocks:
         self._rule_changes = 0
         self._locked = {"files": 0, "bytes": 0}
         self._closed = threading.Event()
-        script = Path(__file__).with_name("page_holder.py")
         self._holder = subprocess.Popen(
-            [sys.executable, "-I", "-S", script, options.mountpoint, str(self._limit_bytes)],
+            [sys.executable, "-E", "-S", "-m", "dirprio.priority.page_holder", options.mountpoint],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            cwd="/",
+            cwd=Path(__file__).parents[2],  # it then finds this very package
         )
-        if (allowed_bytes := self._receive()) is not None:
+        if (allowed_bytes := self._receive()) is not None and allowed_bytes < self._limit_bytes:
             self.close()
             raise DirprioError(
                 f"--lock-pages is more than the {format_size(allowed_bytes)} that this user may lock: "
@@ -82,9 +81,9 @@ class PageLocks:
     @contextlib.contextmanager
     def lifted(self) -> Iterator[None]:
         """Around an attempt to unmount, which a locked file would make fail."""
-        with contextlib.ExitStack() as turn:
+        with contextlib.ExitStack() as locked:
             if self._talking.acquire(timeout=_WAIT_SECONDS):
-                turn.callback(self._talking.release)
+                locked.callback(self._talking.release)
                 self._seen = None
                 self._apply({})
             yield
@@ -116,7 +115,7 @@ class PageLocks:
         chosen: dict[Node, _File] = {}
         room_bytes = self._limit_bytes
         for node in sorted(nodes, key=lambda node: -node.account.level):
-            if len(chosen) == MAX_FILES or room_bytes < mmap.PAGESIZE:
+            if len(chosen) == self._most_files or room_bytes < PAGE_BYTES:
                 break
             if (file := self._if_eligible(node)) is not None and file.page_bytes <= room_bytes:
                 chosen[node] = file
