@@ -16,6 +16,7 @@ from dirprio.errors import DirprioError
 COMMAND_MODULES = {
     "mount.commands": ("mount", "unmount", "restart"),
     "cache.rule_commands": ("add", "remove", "list"),
+    "cache.pin_commands": ("pin", "unpin"),
     "cache.status_commands": ("status", "top", "metrics"),
     "cache.commands": ("warm", "evict", "resident", "resize", "flush"),
     "trace.commands": ("record", "analyze", "simulate", "advise"),
@@ -32,6 +33,7 @@ examples:
   dirprio add ~/project/include     keep this directory cached
   dirprio status
   dirprio unmount ~/project
+  dirprio pin ~/project/include     the same on a local disk, with no mount
 
 Sizes take K, M, G and T, which are powers of 1024.
 Exit status: 0 done, 1 failed, 2 wrong usage."""

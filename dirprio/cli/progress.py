@@ -49,8 +49,8 @@ class _Meter:
 
 
 @contextlib.contextmanager
-def warm_progress() -> Iterator[Callable[[WarmProgress], None]]:
-    with contextlib.closing(_Meter("Warming")) as meter:
+def warm_progress(title: str = "Warming") -> Iterator[Callable[[WarmProgress], None]]:
+    with contextlib.closing(_Meter(title)) as meter:
         meter.show(0, None)  # measuring the tree comes first, and takes a while on a slow source
         yield lambda progress: meter.show(progress["bytes"], progress["total_bytes"])
 

@@ -101,12 +101,12 @@ class _Snapshot(Collector):
             family = kind(f"dirprio_{name}", help)
             for own_labels, figures in rows:
                 labels = {"mountpoint": self._status["mountpoint"], **own_labels}
-                family.add_sample(f"dirprio_{name}", {k: _label(v) for k, v in labels.items()}, figures[key])
+                family.add_sample(f"dirprio_{name}", {k: label(v) for k, v in labels.items()}, figures[key])
             if family.samples:
                 yield family
 
 
-def _label(text: str) -> str:
+def label(text: str) -> str:
     """Valid UTF-8, and different for different paths: a repeated series would spoil the whole file."""
     return printable(text.replace("\\", "\\\\"))
 

@@ -36,13 +36,21 @@ def peer_of(connection: socket.socket) -> Peer:
 
 
 def new_address(entry: MountEntry) -> str:
-    return f"\0{_prefix(entry)}{time.monotonic_ns():016x}{os.urandom(8).hex()}"
+    return new_address_under(_prefix(entry))
+
+
+def new_address_under(prefix: str) -> str:
+    return f"\0{prefix}{time.monotonic_ns():016x}{os.urandom(8).hex()}"
 
 
 def addresses(entry: MountEntry) -> list[str]:
     """Where a mount's daemon may be, newest first: one that is ending may share its device number."""
+    return addresses_under(_prefix(entry))
+
+
+def addresses_under(prefix: str) -> list[str]:
     with open("/proc/net/unix", encoding="latin-1") as sockets:
-        names = re.findall(rf" @({_prefix(entry)}[0-9a-f]{{32}})$", sockets.read(), re.MULTILINE)
+        names = re.findall(rf" @({prefix}[0-9a-f]{{32}})$", sockets.read(), re.MULTILINE)
     return sorted({"\0" + name for name in names}, reverse=True)
 
 

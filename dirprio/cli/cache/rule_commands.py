@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from dirprio.cli import parsing
-from dirprio.cli.cache import figures
+from dirprio.cli.cache import figures, pin_report
 from dirprio.cli.cache.commands import report_warming
 from dirprio.cli.cache.each_path import client_for, for_each
 from dirprio.cli.output import counted, print_json, print_table, say, warn
@@ -90,6 +90,7 @@ def register(subparsers: parsing.Subparsers) -> None:
     )
     parsing.add_optional_path(parser)
     parsing.add_json_flag(parser)
+    pin_report.show_pins_too(parser, "list")
 
 
 def _add_directories(parser: argparse.ArgumentParser) -> None:

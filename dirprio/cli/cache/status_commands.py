@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from dirprio.cli import parsing
-from dirprio.cli.cache import figures
+from dirprio.cli.cache import figures, pin_report
 from dirprio.cli.cache.rule_commands import print_rules
 from dirprio.cli.output import counted, duration, is_terminal, print_json, print_table, say
 from dirprio.client.api import Client
@@ -27,6 +27,7 @@ def register(subparsers: parsing.Subparsers) -> None:
     )
     parsing.add_optional_path(parser)
     parsing.add_json_flag(parser)
+    pin_report.show_pins_too(parser, "status")
 
     parser = parsing.add_command(
         subparsers,
@@ -55,6 +56,7 @@ def register(subparsers: parsing.Subparsers) -> None:
         "dirprio metrics ~/project > dirprio.tmp && mv dirprio.tmp dirprio.prom",
     )
     parsing.add_optional_path(parser)
+    pin_report.show_pins_too(parser, "metrics")
 
 
 def _interval(text: str) -> float:
@@ -66,7 +68,7 @@ def _interval(text: str) -> float:
 def run_status(args: argparse.Namespace) -> int:
     status = Client(args.path).status()
     if args.json:
-        print_json(status)
+        print_json({**status, "pins": args.shown_pins} if args.shown_pins else status)
         return 0
     for label, line in (*_identity(status), *figures.summary(status), ("Changes", _watching(status))):
         say(f"{label:<12}{line}")
