@@ -15,7 +15,7 @@ from dirprio import __version__, mounts
 from dirprio.cache.rules import Rule
 from dirprio.control import protocol
 from dirprio.control.pins import Pin, PinStatus, address_prefix
-from dirprio.daemon.server import ControlServer, Progress
+from dirprio.daemon.server import ControlServer, Progress, new_listener
 from dirprio.errors import DirprioError
 from dirprio.priority.pins.pinner import Pinner
 from dirprio.sizes import MAX_SIZE_BYTES
@@ -100,8 +100,8 @@ def main() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO)
     pinner = Pinner()
     commands = _Commands(pinner)
-    server = ControlServer("", {"pin": commands.pin, "unpin": commands.unpin, "status": commands.status})
-    server.listen(protocol.new_address_under(address_prefix()))
+    server = ControlServer({"pin": commands.pin, "unpin": commands.unpin, "status": commands.status})
+    server.start(new_listener(protocol.new_address_under(address_prefix())))
     with open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 1)
     pinner.run(may_end=lambda: bool(select.select([0], [], [], 0)[0]))
