@@ -6,6 +6,7 @@ import itertools
 import os
 import signal
 import subprocess
+import sys
 
 import pytest
 
