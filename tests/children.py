@@ -1,6 +1,7 @@
 """Run part of a test in a forked child: as another user, or in namespaces of its own."""
 
 import contextlib
+import faulthandler
 import os
 import pickle
 import signal
@@ -22,6 +23,7 @@ class Child:
         reader, writer = os.pipe()
         self.pid = os.fork()
         if self.pid == 0:
+            faulthandler.disable()  # `result` reports a death by signal
             try:
                 with open(writer, "wb") as pipe:
                     pipe.write(pickle.dumps(self._outcome(function)))
@@ -43,12 +45,13 @@ class Child:
     def result(self):
         try:
             with open(self._reader, "rb") as pipe:
-                value, error = pickle.load(pipe)
+                value, error = pickle.load(pipe) if pipe.peek(1) else (None, EOFError("no result"))
         except BaseException:
             os.kill(self.pid, signal.SIGKILL)
             raise
         finally:
-            os.waitpid(self.pid, 0)
+            status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        assert status >= 0, f"killed by {signal.Signals(-status).name}"
         if error:
             raise error
         return value

@@ -52,11 +52,11 @@ def _chosen(wanted):
     return names
 
 
-_WANTED = os.environ.get("DIRPRIO_TEST_MODES")
-CHOSEN = _chosen(_WANTED)
+WANTED = os.environ.get("DIRPRIO_TEST_MODES")
+CHOSEN = _chosen(WANTED)
 MOUNTED = [name for name in CHOSEN if MODES[name].driver]
 
 
 def narrowed(*names):
     """The modes of a costly test: these few, unless DIRPRIO_TEST_MODES chooses."""
-    return CHOSEN if _WANTED else list(names)
+    return CHOSEN if WANTED else list(names)

@@ -79,6 +79,11 @@ def rclone(folder, backing=None, options=()):
         yield source
 
 
+def rclone_cached(folder, backing=None, options=()):
+    """Files are written in rclone's own cache, at any offset, and uploaded when they are closed."""
+    return rclone(folder, backing, ("--vfs-cache-mode", "writes", "--vfs-write-back", "0s", *options))
+
+
 @contextlib.contextmanager
 def exfat(folder, size_bytes=256 * MIB, options="rw"):
     """Through exfat-fuse, since not every kernel has a driver of its own."""
@@ -95,8 +100,8 @@ def exfat(folder, size_bytes=256 * MIB, options="rw"):
         _unmount(path)
 
 
-MAKERS = {maker.__name__: maker for maker in (ext4, tmpfs, overlayfs, sshfs, rclone, exfat)}
-KINDS = list(MAKERS)
+MAKERS = {maker.__name__: maker for maker in (ext4, tmpfs, overlayfs, sshfs, rclone, rclone_cached, exfat)}
+KINDS = ["ext4", "tmpfs", "overlayfs", "sshfs", "rclone", "exfat"]
 
 
 def made_source(kind, folder, **settings):

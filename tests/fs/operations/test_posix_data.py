@@ -11,6 +11,7 @@ import pytest
 from children import Child
 from contents import assert_holds, assert_same_bytes, drop_pages, noise, opened, read_all
 from harness import KIB, MIB
+from matrix import FIXTURE_FILES
 from syscalls import (
     FALLOC_COLLAPSE_RANGE,
     FALLOC_KEEP_SIZE,
@@ -23,16 +24,7 @@ from syscalls import (
 CREATE = os.O_RDWR | os.O_CREAT
 BLOCK = 64 * KIB
 EDGES = [0, 1, 4095, 4096, 4097, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK, MIB + 1]
-DATA = noise(5 * BLOCK + 123)
-
-
-@pytest.fixture
-def cached(directory):
-    """A file of several blocks that has been read, so that stale copies of it would show."""
-    path = directory / "cached"
-    path.write_bytes(DATA)
-    assert_holds(path, DATA)
-    return path
+DATA = FIXTURE_FILES["cached"]
 
 
 def test_files_of_every_size(directory):
@@ -139,13 +131,14 @@ def test_a_write_past_the_end_leaves_zeros(cached):
 def test_a_huge_hole_takes_no_space(directory):
     offset = (1 << 40) + 3
     with opened(directory / "sparse", CREATE) as fd:
-        os.pwrite(fd, b"tail", offset)
-        os.fsync(fd)
+        for place in (4 * MIB, offset):  # a source without holes fails on the first, before it fills up
+            os.pwrite(fd, b"tail", place)
+            os.fsync(fd)
+            assert os.fstat(fd).st_blocks * 512 < MIB
         drop_pages(fd)
         assert os.pread(fd, 100, offset - 2) == b"\0\0tail"
         assert os.pread(fd, 100, (1 << 32) - 50) == bytes(100)
         assert os.fstat(fd).st_size == offset + 4
-        assert os.fstat(fd).st_blocks * 512 < MIB
 
 
 def test_seeking_for_data_never_skips_any(directory):
@@ -307,7 +300,7 @@ def test_copies_made_inside_the_kernel(directory, cached):
     assert_holds(directory / "copy", bytes(3) + DATA[7 : 7 + BLOCK] + DATA[:5000])
 
 
-def test_the_filesystem_reports_the_space_of_its_source(directory, tmp_path):
-    seen, real = os.statvfs(directory), os.statvfs(tmp_path)
+def test_the_filesystem_reports_the_space_of_its_source(directory, beneath):
+    seen, real = os.statvfs(directory), os.statvfs(beneath)
     assert seen.f_blocks * seen.f_frsize == real.f_blocks * real.f_frsize
     assert 0 < seen.f_bavail <= seen.f_bfree <= seen.f_blocks

@@ -14,7 +14,7 @@ def fill(folder, count):
     """Names of many lengths, so that a reply's buffer ends at every alignment."""
     names = [f"{index}-{'n' * (index % 200)}" for index in range(count)]
     for name in names:
-        os.mknod(folder / name)
+        (folder / name).touch()
     return names
 
 
@@ -58,7 +58,7 @@ def test_a_listing_does_not_bring_back_old_attributes(directory, file):
         assert [entry.stat().st_size for entry in os.scandir(directory)] == [size_bytes]
 
 
-def test_a_directory_counts_its_subdirectories(directory, tmp_path):
+def test_a_directory_counts_its_subdirectories(directory, beneath):
     def counts(root):
         (root / "a/inner").mkdir(parents=True)
         (root / "b").mkdir()
@@ -66,7 +66,7 @@ def test_a_directory_counts_its_subdirectories(directory, tmp_path):
         (root / "a/inner").rename(root / "b/inner")
         return before, [(root / name).stat().st_nlink for name in "ab"]
 
-    assert counts(directory) == counts(tmp_path)
+    assert counts(directory) == counts(beneath / f"{directory.name}-twin")
 
 
 def test_directory_errors(directory, file):

@@ -10,7 +10,6 @@ import pytest
 
 from children import Child, needs_root
 from contents import assert_holds, assert_same_bytes, drop_pages, noise, opened, read_all
-from harness import eventually
 from syscalls import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, fails_with, renameat2
 
 CREATE = os.O_RDWR | os.O_CREAT
@@ -250,7 +249,7 @@ def test_an_open_that_loses_its_file_to_rename_succeeds_despite_an_rmdir_elsewhe
             with opened(f"/proc/self/fd/{fd}", os.O_RDONLY) as late:
                 return read_all(late)
 
-    assert eventually(lose_the_race) == b"old"  # a stall of a second may fail one try on fusepy
+    assert b"old" in (lose_the_race() for _ in range(20))  # a stall of a second may fail one try on fusepy
 
 
 def test_renames_that_must_fail_change_nothing(directory, file):

@@ -24,6 +24,18 @@ NAMES = {
 
 
 @pytest.mark.parametrize("raw_name", NAMES.values(), ids=NAMES)
+def test_a_name_is_made_listed_renamed_and_removed(directory, raw_name):
+    path = directory / os.fsdecode(raw_name)
+    path.write_bytes(raw_name)
+    assert os.listdir(os.fsencode(directory)) == [raw_name]
+    path.rename(directory / "moved")
+    path.mkdir()
+    assert (path.is_dir(), (directory / "moved").read_bytes()) == (True, raw_name)
+    path.rmdir()
+    assert os.listdir(directory) == ["moved"]
+
+
+@pytest.mark.parametrize("raw_name", NAMES.values(), ids=NAMES)
 def test_a_name_works_in_every_call(directory, raw_name):
     name = os.fsdecode(raw_name)
     folder = directory / name

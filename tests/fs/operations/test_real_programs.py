@@ -5,7 +5,6 @@ import os
 import shutil
 import sqlite3
 import subprocess
-import time
 
 import pytest
 
@@ -68,18 +67,21 @@ def test_git_clone_status_commit_and_gc(directory, project):
     git(clone, "fsck", "--full", "--strict")
     git(clone, "checkout", "-q", "HEAD~3")
     assert (clone / "data0").read_bytes() == noise(20_000, 0)
+
+
+def test_git_clone_with_hard_links(directory, project):
+    git(directory, "clone", "-q", f"file://{project}", "clone")
     git(directory, "clone", "-q", "clone", "hard-linked")
     assert git(directory / "hard-linked", "status", "--porcelain") == ""
 
 
 def test_make_builds_what_changed_and_the_program_runs_at_once(directory, project):
-    shutil.copytree(
-        project, directory, symlinks=True, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".git")
-    )
+    shutil.copytree(project, directory, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".git"))
     run(directory, "make", "-j2")
     assert run(directory, "./program") == "23"
     assert "up to date" in run(directory, "env", "LC_ALL=C", "make", "-j2")
-    time.sleep(0.02)
+    for path in directory.rglob("*"):  # some sources keep only whole seconds
+        os.utime(path, (10**9, 10**9))
     (directory / "include/base.h").write_text("#define BASE 20\n")
     assert "main.c" in run(directory, "make", "-j2")
     assert run(directory, "./program") == "43"
