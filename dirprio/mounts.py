@@ -28,6 +28,16 @@ class MountEntry(NamedTuple):
         return self.filesystem_type == FILESYSTEM_TYPE
 
     @property
+    def flags(self) -> frozenset[str]:
+        """Which of the generic restrictions it has."""
+        return frozenset(self.options) & {"ro", "nosuid", "nodev", "noexec", "nosymfollow"}
+
+    @property
+    def is_read_only_filesystem(self) -> bool:
+        """Not merely a read-only view of one that can be written. The table has "ro" or "rw" for each."""
+        return "ro" in self.options and "rw" not in self.options
+
+    @property
     def owner_uid(self) -> int:
         """Who made a FUSE mount."""
         return self._number("user_id=")
@@ -98,6 +108,18 @@ def holder(path: str, table: list[MountEntry]) -> MountEntry | None:
     while children:
         found = min(reversed(children), key=lambda entry: len(entry.mountpoint))
         children = [entry for entry in above if entry.parent_id == found.mount_id and entry is not found]
+    return found
+
+
+def mounts_beneath(directory: str, own: MountEntry) -> list[MountEntry]:
+    """The mounts below a directory that `own` shows. One on the directory itself covers them, and is none."""
+    table = [entry for entry in mount_table() if relative_to(entry.mountpoint, directory)]
+    known = {entry.mount_id for entry in table}
+    found, parents = [], {own.mount_id}
+    while children := [entry for entry in table if entry.parent_id in parents and entry.mount_id in known]:
+        found += children
+        parents = {entry.mount_id for entry in children}
+        known -= parents
     return found
 
 

@@ -20,6 +20,8 @@ class MountOptions:
     driver: str = "auto"
     kernel_cache: bool = True
     revalidate_seconds: float | None = None  # None: only what cannot be watched, at the default interval
+    track_opens: str = "auto"  # or "on" or "off"
+    force: bool = False  # mount in place although a process holds a lock in the tree
     read_only: bool = False
     allow_other: bool = False
     mount_flags: tuple[str, ...] = ()  # generic ones, such as noexec, suid, dev and noatime

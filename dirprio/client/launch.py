@@ -80,6 +80,8 @@ def mount(
     kernel_cache: bool = True,
     lock_pages: int | str | None = None,
     revalidate: float | None = None,
+    track_opens: Literal["auto", "on", "off"] | bool = "auto",
+    force: bool = False,
     read_only: bool = False,
     allow_other: bool = False,
     read_ahead: int | str | None = None,
@@ -103,6 +105,10 @@ def mount(
             kernel_cache=kernel_cache,
             lock_pages=lock_pages,
             revalidate=revalidate,
+            track_opens={True: "on", False: "off"}[track_opens]
+            if isinstance(track_opens, bool)
+            else track_opens,
+            force=force,
             read_only=read_only,
             allow_other=allow_other,
             read_ahead=read_ahead,

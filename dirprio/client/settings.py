@@ -85,7 +85,7 @@ def _choice(name: str, choices: tuple[str, ...], help: str) -> Setting:
             raise ValueError(f"{text[:40]!r} is not one of {', '.join(choices)}")
         return text
 
-    return Setting(name, name, parse, "|".join(choices), help, choices)
+    return Setting(name, name.replace("-", "_"), parse, "|".join(choices), help, choices)
 
 
 def _on_off(name: str, help: str) -> Setting:
@@ -127,6 +127,12 @@ SETTINGS = (
         "SECONDS",
         "check the source for outside changes this often (default: 1 where it cannot be watched)",
     ),
+    _choice(
+        "track-opens",
+        ("auto", "on", "off"),
+        "pass opens, closes and locks on to the source (default: auto, where close means something there)",
+    ),
+    _flag("force", "mount over a directory even though a process holds a lock in it"),
     _flag("read-only", "refuse writes"),
     _flag("allow-other", "let other users in, with the permissions that the source gives them"),
     Setting(

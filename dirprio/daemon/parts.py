@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dirprio.cache.rules import PriorityTable
 from dirprio.fs.activity import Activity
 from dirprio.fs.coherence.catching_up import CatchUp
+from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.silly_renames import SillyRenames
@@ -26,14 +27,17 @@ from dirprio.fs.inodes.record import NodeRecord
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.fs.inodes.table import InodeTable
+from dirprio.fs.locks import Locks
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
+from dirprio.fs.opens import Opens
 from dirprio.fs.reading import Reader
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree
 from dirprio.fs.writing import Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.options import MountOptions
+from dirprio.source.needs import needs_of, warn_of_limits
 from dirprio.source.read_ahead import ReadAhead
 from dirprio.source.source import Source
 from dirprio.storage.cache_disk import CacheDisk
@@ -52,6 +56,12 @@ def build_filesystem(
 ) -> Filesystem:
     """`root` is a descriptor of the source, and `record_fd` one of the node record of an earlier daemon."""
     source = Source(options.source, root)
+    mounts = source.volumes.mounts()
+    needs = needs_of(options, mounts)
+    if record_fd is None:
+        warn_of_limits(options, mounts, needs)
+    needs.apply_to(source.root_volume)
+    source.volumes.on_new.append(needs.apply_to)
 
     # The inode table
     expiry = Expiry(options.revalidate_seconds)
@@ -61,15 +71,39 @@ def build_filesystem(
     seed_cookies(record.cookie_seed)
 
     # Staying true to the source
-    opener, watcher, silly_renames = Opener(source, dentries), Watcher(expiry), SillyRenames()
+    identity = FileIdentity(source, table, dentries, blocks, needs.track_opens)
+    opener, watcher, silly_renames = Opener(source, dentries, identity), Watcher(expiry), SillyRenames()
     store.on_watch_end.append(watcher.unwatch)
     store.on_drop.append(silly_renames.note_dropped)
-    coherence = Coherence(source, table, dentries, expiry, opener, watcher)
+    coherence = Coherence(source, table, dentries, expiry, opener, identity, watcher)
 
     # Names and attributes
-    tree = Tree(source, table, dentries, expiry, opener, coherence, silly_renames)
+    tree = Tree(
+        source,
+        table,
+        dentries,
+        expiry,
+        opener,
+        identity,
+        watcher,
+        coherence,
+        silly_renames,
+        "nosymfollow" not in needs.flags,
+    )
     xattrs = ExtendedAttributes(source, table, opener, coherence)
-    namespace = Namespace(source, table, dentries, opener, coherence, tree, xattrs, silly_renames)
+    synchronous = not {"sync", "dirsync"}.isdisjoint(options.mount_flags)
+    namespace = Namespace(
+        source,
+        table,
+        dentries,
+        opener,
+        coherence,
+        tree,
+        xattrs,
+        silly_renames,
+        needs.track_opens,
+        synchronous,
+    )
     priorities = Priorities(store, tree.root)
     catch_up = CatchUp(table, dentries, opener, coherence, tree)
     succession = Succession(source, table, dentries, opener, record, InheritedNodes(store, record), catch_up)
@@ -96,9 +130,16 @@ def build_filesystem(
         below = Below(table, blocks, source.descriptors, opener, coherence, writer)
         data = DelayedWrites(write_back, OverlayReader(reader, coherence, write_back), direct, below)
 
+    # Opens and locks
+    opens = locks = None
+    if needs.track_opens:
+        locks = Locks(opener, coherence, data)
+        opens = Opens(source.descriptors, table, opener, coherence, writer, data, locks, needs.guards_exec)
+
     EventApplier(source, table, dentries, opener, coherence, watcher, tree).start()
     return Filesystem(
         source=source,
+        needs=needs,
         table=table,
         dentries=dentries,
         blocks=blocks,
@@ -114,6 +155,8 @@ def build_filesystem(
         reader=reader,
         writer=writer,
         data=data,
+        opens=opens,
+        locks=locks,
         activity=Activity(),
         stale=StaleNodes(store),
         succession=succession,

@@ -15,21 +15,20 @@ from dirprio.text import shell_quote
 SUBTYPE = "dirprio"
 _DEVICE = "/dev/fuse"
 _FLAG_BITS = {"ro": 1, "nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16, "dirsync": 128, "noatime": 1024}
+_FLAG_BITS["nosymfollow"] = 256
 _FLAGS_CLEARED_BY = {"suid": "nosuid", "dev": "nodev", "exec": "noexec", "async": "sync", "atime": "noatime"}
 _MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
 _CONNECTIONS = "/sys/fs/fuse/connections"
 
 
-def generic_flags(options: MountOptions) -> list[str]:
-    """The generic mount flags in force. A mount never allows what the source's own mount forbids."""
+def generic_flags(options: MountOptions, inherited: frozenset[str]) -> list[str]:
+    """The generic mount flags in force. `inherited` are those that the source's mounts impose."""
     flags = {"nosuid", "nodev"}
     for flag in options.mount_flags:
         if flag in _FLAG_BITS:
             flags.add(flag)
         flags.discard(_FLAGS_CLEARED_BY.get(flag, ""))
-    source_flags = os.statvfs(options.source).f_flag
-    inherited = {"ro": os.ST_RDONLY, "nosuid": os.ST_NOSUID, "nodev": os.ST_NODEV, "noexec": os.ST_NOEXEC}
-    flags.update(flag for flag, bit in inherited.items() if source_flags & bit)
+    flags |= inherited
     if options.read_only:
         flags.add("ro")
     return sorted(flags)
@@ -40,9 +39,9 @@ def escaped(value: str) -> str:
     return value.replace("\\", "\\\\").replace(",", "\\,")
 
 
-def attach(options: MountOptions) -> int:
+def attach(options: MountOptions, inherited_flags: frozenset[str]) -> int:
     """Mount, and return the descriptor on which the kernel's requests arrive."""
-    flags = generic_flags(options)
+    flags = generic_flags(options, inherited_flags)
     fuse_options = ["default_permissions", *(["allow_other"] if options.allow_other else [])]
     if os.geteuid() != 0:
         return _attach_through_helper(options, [*fuse_options, *flags])

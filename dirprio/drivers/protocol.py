@@ -40,6 +40,9 @@ class Op(IntEnum):
     READDIR = 28
     RELEASEDIR = 29
     FSYNCDIR = 30
+    GETLK = 31
+    SETLK = 32
+    SETLKW = 33
     ACCESS = 34
     CREATE = 35
     INTERRUPT = 36
@@ -55,12 +58,15 @@ class Op(IntEnum):
 
 class Feature(IntFlag):
     ASYNC_READ = 1 << 0
+    POSIX_LOCKS = 1 << 1
+    ATOMIC_O_TRUNC = 1 << 3
     BIG_WRITES = 1 << 5
     DONT_MASK = 1 << 6
+    FLOCK_LOCKS = 1 << 10
     AUTO_INVAL_DATA = 1 << 12
     DO_READDIRPLUS = 1 << 13
     READDIRPLUS_AUTO = 1 << 14
-    ASYNC_DIO = 1 << 15
+    # Not ASYNC_DIO: the pieces of one direct write would then arrive at once, and appends be reordered.
     PARALLEL_DIROPS = 1 << 18
     POSIX_ACL = 1 << 20
     MAX_PAGES = 1 << 22
@@ -72,9 +78,12 @@ class Feature(IntFlag):
     HAS_RESEND = 1 << 39
 
 
+WITH_OPENS = Feature.POSIX_LOCKS | Feature.ATOMIC_O_TRUNC | Feature.FLOCK_LOCKS  # only if opens are followed
+
 FATTR_MODE, FATTR_UID, FATTR_GID, FATTR_SIZE, FATTR_ATIME, FATTR_MTIME = (1 << bit for bit in range(6))
 FATTR_ATIME_NOW, FATTR_MTIME_NOW, FATTR_KILL_SUIDGID = 1 << 7, 1 << 8, 1 << 11
-FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE = 1, 2
+FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE, FOPEN_CACHE_DIR = 1, 2, 8
+OPEN_KILL_SUIDGID = LK_FLOCK = 1
 WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
 FSYNC_FDATASYNC = GETATTR_FH = 1
 SETXATTR_ACL_KILL_SGID = 1
@@ -88,12 +97,13 @@ OUT_HEADER = Struct("=IiQ")  # length, negative errno or the kind of a notificat
 INIT_IN = Struct("=IIIII")  # major, minor, read-ahead, flags, more flags
 # major, minor, read-ahead, flags, background, congestion, write size, time step, pages, more flags
 INIT_OUT = Struct("=IIIIHHIIH2xI28x")
-ENTRY_OUT = Struct(
-    "=Q8xQQII"
-)  # node id, seconds for name and attributes, nanoseconds for both; attributes follow
+# node id, generation, seconds for name and attributes, nanoseconds for both; attributes follow
+ENTRY_OUT = Struct("=QQQQII")
 ATTR_OUT = Struct("=QI4x")  # seconds, nanoseconds; attributes follow
 ATTR_BYTES = 88
 OPEN_OUT = Struct("=8xI4x")  # flags
+HANDLE_OUT = Struct("=QI4x")  # handle, flags
+LOCK_OUT = Struct("=QQII")  # start, end, type, pid
 COUNT_OUT = Struct("=I4x")
 STATFS_OUT = Struct("=QQQQQIII28x")
 DIRENT = Struct("=QQII")  # inode, cookie, name length, type; the name follows, padded to 8
@@ -107,10 +117,14 @@ CREATE_IN = Struct("=III4x")  # flags, mode, umask
 RENAME2_IN = Struct("=QI4x")  # new directory, flags
 GETATTR_IN = Struct("=I4xQ")  # flags, handle
 OPEN_IN = Struct("=I4x")  # flags
+OPEN_EXT_IN = Struct("=II")  # flags, FUSE's own flags
+FLUSH_IN = Struct("=Q8xQ")  # handle, lock owner
+LOCK_IN = Struct("=QQQQIII")  # handle, owner, start, end, type, pid, flags
+READ_FLAGS_IN = Struct("=32xI")  # open flags
 RELEASE_IN = Struct("=Q16x")  # handle
 READ_IN = Struct("=8xQI")  # offset, length
-WRITE_IN = Struct("=8xQII8xI4x")  # offset, length, write flags, open flags
-FSYNC_IN = Struct("=8xI")  # flags
+WRITE_IN = Struct("=QQII8xI4x")  # handle, offset, length, write flags, open flags
+FSYNC_IN = Struct("=QI")  # handle, flags
 SETXATTR_IN = Struct("=II")  # length, flags
 SETXATTR_EXT_IN = Struct("=I4x")  # more flags
 GETXATTR_IN = Struct("=I4x")  # room

@@ -14,6 +14,7 @@ from dirprio.fs.coherence.watcher import (
     CLOSED_AFTER_WRITING,
     LEFT,
     MODIFIED,
+    UNMOUNTED,
     WATCH_ENDED,
     Changes,
     Watcher,
@@ -33,6 +34,7 @@ class EventApplier:
         watcher: Watcher, tree: Tree,
     ) -> None:  # fmt: skip
         self._descriptors = source.descriptors
+        self._volumes = source.volumes
         self._table = table
         self._dentries = dentries
         self._opener = opener
@@ -41,7 +43,7 @@ class EventApplier:
         self._tree = tree
 
     def start(self) -> None:
-        self._watcher.start(self._apply, self._check_everything)
+        self._watcher.start(self._apply, self._check_everything, self._check_mountpoints)
 
     def _apply(self, changes: Changes) -> None:
         by_node: dict[Node, dict[bytes, int]] = {}
@@ -139,12 +141,26 @@ class EventApplier:
             return attributes.unchanged(node.attrs, attributes.pack(status, node.inode))
 
     def _check_node(self, node: Node, events: int) -> None:
+        if events & UNMOUNTED:
+            self._volumes.forget(node.volume)
+            self._dentries.unlink_all_names(node)
         if events & WATCH_ENDED:
             self._table.end_watch(node)
         try:
             self._coherence.refresh(node, self._is_suspect(node, events))
         except OSError:
             self._table.expire(node)
+
+    def _check_mountpoints(self) -> None:
+        """inotify says nothing when a filesystem is mounted on a name."""
+        for path in self._volumes.changed_mountpoints():
+            *above, name = path.split(b"/")
+            directory, known = self._dentries.walk(self._tree.root, above)
+            try:
+                if known == len(above) and isinstance(directory, Directory) and name in directory.children:
+                    self._dentries.unlink_name(directory, name)
+            finally:
+                self._tree.release(directory)
 
     def _check_everything(self) -> None:
         """After lost events: go over every name in every watched directory, and every watched file."""

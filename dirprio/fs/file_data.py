@@ -10,6 +10,7 @@ from dirprio.fs.inodes.blocks import Pieces
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.reading import Reader
 from dirprio.fs.writing import Changes, Writer
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Cost
 
 _NOTHING = nullcontext()
@@ -22,13 +23,30 @@ class FileData(Protocol):
 
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces: ...
 
-    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int: ...
+    def write(
+        self,
+        node: Node,
+        offset: int,
+        data: bytes | memoryview,
+        append: bool,
+        cost: Cost,
+        through: Descriptor | None,
+    ) -> int: ...
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None: ...
 
     def seek(self, node: Node, offset: int, whence: int) -> int: ...
 
-    def sync(self, node: Node, data_only: bool) -> None: ...
+    def sync(self, node: Node, data_only: bool, through: Descriptor | None) -> None: ...
+
+    def opening(self, node: Node, truncating: bool) -> AbstractContextManager[None]:
+        """Around a program's open for writing. `through`, elsewhere, is such an open's descriptor."""
+
+    def flush(self, node: Node, through: Descriptor) -> None:
+        """A program closes one of the open's descriptors, and gets any error."""
+
+    def release(self, node: Node, through: Descriptor) -> None:
+        """The open has ended. The descriptor closes with its last reference."""
 
     def change(self, node: Node, changes: Changes) -> None: ...
 
@@ -51,6 +69,8 @@ class WriteThrough:
         self.read = reader.read
         self.allocate = writer.allocate
         self.sync = writer.sync
+        self.flush = writer.flush
+        self.release = writer.release
         self.change = writer.set_attributes
         self._opener = opener
         self._writer = writer
@@ -58,15 +78,26 @@ class WriteThrough:
     def attributes(self, node: Node) -> bytes:
         return node.attrs
 
-    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
+    def write(
+        self,
+        node: Node,
+        offset: int,
+        data: bytes | memoryview,
+        append: bool,
+        cost: Cost,
+        through: Descriptor | None,
+    ) -> int:
         started_ns = time.monotonic_ns()
-        cost.source_bytes = written = self._writer.write(node, offset, data, append)
+        cost.source_bytes = written = self._writer.write(node, offset, data, append, through)
         cost.source_ns = time.monotonic_ns() - started_ns
         return written
 
     def seek(self, node: Node, offset: int, whence: int) -> int:
         descriptor = self._opener.reader(node)
         return os.lseek(descriptor.fd, offset, whence)
+
+    def opening(self, node: Node, truncating: bool) -> AbstractContextManager[None]:
+        return _NOTHING
 
     def settled(self, node: Node) -> AbstractContextManager[None]:
         return _NOTHING

@@ -7,7 +7,7 @@ Look-ups and listings are on `tree`, the making of new files on `namespace`, rea
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,20 +19,27 @@ from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.tier import TierCoherence
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.file_data import FileData
+from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Pieces
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory, Node, Place
 from dirprio.fs.inodes.priorities import Priorities
+from dirprio.fs.inodes.spellings import folded
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.namespace import Namespace
+from dirprio.fs.locks import Locks
+from dirprio.fs.namespace import Caller, Namespace
+from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
+from dirprio.fs.opens import Opens
 from dirprio.fs.reading import Reader
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree, as_directory
 from dirprio.fs.writing import Changes, Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.source import syscalls
+from dirprio.source.descriptors import Descriptor
+from dirprio.source.needs import Needs
 from dirprio.source.read_ahead import ReadAhead
 from dirprio.source.source import Cost, Source
 
@@ -45,6 +52,7 @@ if TYPE_CHECKING:
 @dataclass(eq=False, slots=True, kw_only=True)
 class Filesystem:
     source: Source
+    needs: Needs
     table: InodeTable
     dentries: Dentries
     blocks: Blocks
@@ -60,6 +68,8 @@ class Filesystem:
     reader: Reader
     writer: Writer
     data: FileData
+    opens: Opens | None  # it and the next are there if opens are followed
+    locks: Locks | None
     activity: Activity
     stale: StaleNodes
     succession: Succession
@@ -71,7 +81,39 @@ class Filesystem:
 
     def attributes(self, node: Node) -> bytes:
         """A node's packed attributes as last seen."""
-        return self.data.attributes(node)
+        attrs = self.data.attributes(node)
+        if (hidden := node.volume.hidden_mode_bits) and node.is_file:
+            return attributes.without_mode_bits(attrs, hidden)
+        return attrs
+
+    def open(self, node: Node, flags: int, pid: int, clear_set_id: bool = False) -> OpenFile:
+        assert self.opens is not None
+        if (directory := node.parent) is not None and directory.ignores_case:
+            self._catch_up_with_spellings(directory, node)
+        opened = self.opens.open(node, flags, clear_set_id)
+        if flags & os.O_TRUNC:
+            self.activity.record("truncate", node, pid, 0)
+        return opened
+
+    def create(
+        self, directory: Directory, name: bytes | None, mode: int, flags: int, caller: Caller
+    ) -> OpenFile:
+        """Its node is held for the caller too."""
+        assert self.opens is not None
+        node, descriptor = self.namespace.create_open(
+            directory, name, mode, flags & SOURCE_OPEN_FLAGS, caller
+        )
+        return self.opens.adopt(node, flags, descriptor)
+
+    def descriptor_of(self, handle: int) -> Descriptor | None:
+        """The source's side of a program's open, if it has one."""
+        opened = self.opens.by_handle.get(handle) if self.opens else None
+        return None if opened is None else opened.descriptor
+
+    def is_append(self, node: Node, offset: int) -> bool:
+        """For a write through a descriptor with O_APPEND: the kernel does not tell us of RWF_NOAPPEND."""
+        size_bytes = attributes.SIZE.unpack_from(self.data.attributes(node))[0]
+        return self.table.is_append(node, offset, size_bytes)
 
     def cached_read(self, node: Node, offset: int, length: int, pid: int) -> Pieces | None:
         """The bytes, or None if getting them might block."""
@@ -97,12 +139,13 @@ class Filesystem:
         pid: int,
         append: bool,
         clear_set_id: bool = False,
+        through: Descriptor | None = None,
     ) -> int:
         """`data` may be overwritten once this returns."""
         if clear_set_id:
             self.writer.clear_set_id(node)
         cost = Cost()
-        written = self.data.write(node, offset, data, append, cost)
+        written = self.data.write(node, offset, data, append, cost, through)
         if self.activity.recording:
             self.activity.record("write", node, pid, offset, written, cost)
         return written
@@ -114,8 +157,8 @@ class Filesystem:
         """Find data or a hole."""
         return self.data.seek(node, offset, whence)
 
-    def sync(self, node: Node, data_only: bool, pid: int) -> None:
-        self.data.sync(node, data_only)
+    def sync(self, node: Node, data_only: bool, pid: int, through: Descriptor | None = None) -> None:
+        self.data.sync(node, data_only, through)
         if not isinstance(node, Directory):
             self.activity.record("fsync", node, pid)
 
@@ -152,6 +195,12 @@ class Filesystem:
         node, target = self._existing(*old), None
         try:
             target = self.tree.lookup(*new)
+            if target is not None and not self._differ_only_in_case(old, new):
+                self._prepare_to_unname(*new, target)
+            elif target is not None and target is not node:  # another node for the same file, which stays
+                self.dentries.unlink_name(*new)
+                self.tree.release(target)
+                target = None
             if target and target is not node and not flags and target.is_file and target.link_count == 1:
                 self.activity.record("delete", target, pid)
             other = None if target is node else target
@@ -164,6 +213,7 @@ class Filesystem:
                 self.tree.release(target)
 
     def usage(self, node: Node) -> os.statvfs_result:
+        self.source.descriptors.free_space()
         descriptor = self.opener.any(node)
         return os.fstatvfs(descriptor.fd)
 
@@ -192,8 +242,28 @@ class Filesystem:
                 with self.tier_coherence.moving(*moved, unnamed):
                     yield
 
+    def _differ_only_in_case(self, old: Place, new: Place) -> bool:
+        return old[0] is new[0] and old[0].ignores_case and folded(old[1]) == folded(new[1])
+
     def _existing(self, directory: Directory, name: bytes) -> Node:
         node = self.tree.lookup(directory, name)
         if node is None:
             raise os_error(errno.ENOENT)
+        self._prepare_to_unname(directory, name, node)
         return node
+
+    def _prepare_to_unname(self, directory: Directory, name: bytes, node: Node) -> None:
+        if self.opens is not None:
+            self.opens.finish_releases(node)
+        if directory.ignores_case:
+            for spelling, other in self.dentries.other_spellings(directory, name):
+                with suppress(OSError), self.data.settled(other):
+                    self.dentries.unlink_name(directory, spelling)
+            self.dentries.expire_listing(directory)
+
+    def _catch_up_with_spellings(self, directory: Directory, node: Node) -> None:
+        """A FUSE source gives each spelling of a name its own inode, so one file can have several nodes."""
+        for _, other in self.dentries.other_spellings(directory, node.name):
+            if other is not node:
+                with self.data.settled(other):
+                    self.coherence.refresh(node, suspect=True)

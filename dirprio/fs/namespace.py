@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 from dirprio.errors import os_error
+from dirprio.fs.coherence import case
 from dirprio.fs.coherence.opener import GONE, Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.silly_renames import HIDDEN_NAME, SillyRenames
@@ -21,7 +22,8 @@ from dirprio.fs.inodes.nodes import (
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.tree import Tree
 from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
-from dirprio.source import syscalls
+from dirprio.source import credentials, syscalls
+from dirprio.source.credentials import Credentials
 from dirprio.source.descriptors import WRITE, Descriptor
 from dirprio.source.source import Source
 
@@ -39,8 +41,13 @@ class Caller(NamedTuple):
 class Namespace:
     def __init__(
         self, source: Source, table: InodeTable, dentries: Dentries, opener: Opener, coherence: Coherence,
-        tree: Tree, xattrs: ExtendedAttributes, silly_renames: SillyRenames,
+        tree: Tree, xattrs: ExtendedAttributes, silly_renames: SillyRenames, opens_followed: bool,
+        synchronous: bool,
     ) -> None:  # fmt: skip
+        """`synchronous` is the dirsync mount option, which the kernel leaves to us."""
+        self._source = source
+        self._opens_followed = opens_followed
+        self._synchronous = synchronous
         self._descriptors = source.descriptors
         self._table = table
         self._coherence = coherence
@@ -52,25 +59,40 @@ class Namespace:
         self._identity = os.geteuid(), os.getegid()
 
     def create(self, directory: Directory, name: bytes | None, mode: int, caller: Caller) -> Node:
-        """A new regular file; with no name, one as O_TMPFILE makes."""
+        """A new regular file, with no open of a program's behind it."""
+        node, descriptor = self.create_open(directory, name, mode, os.O_WRONLY, caller)
+        if not (self._opens_followed and name):  # the first write is likely to come next
+            self._descriptors.add(node, WRITE, descriptor)
+            return node
+        try:
+            descriptor.close()
+        except OSError:
+            self._table.release(node)
+            raise
+        return node
+
+    def create_open(
+        self, directory: Directory, name: bytes | None, mode: int, flags: int, caller: Caller
+    ) -> tuple[Node, Descriptor]:
+        """A new regular file, and the open that made it. With no name, it is one as O_TMPFILE makes."""
         mode = self._masked(directory, mode, caller)
-        flags = os.O_WRONLY | (os.O_TMPFILE if name is None else os.O_CREAT | os.O_EXCL)
+        how = flags | (os.O_TMPFILE if name is None else os.O_CREAT | os.O_EXCL)
         return self._make(
-            directory, name, caller, lambda fd: Descriptor(os.open(name or b".", flags, mode, dir_fd=fd))
+            directory, name, caller, lambda fd: Descriptor(os.open(name or b".", how, mode, dir_fd=fd), flags)
         )
 
     def make_directory(self, directory: Directory, name: bytes, mode: int, caller: Caller) -> Node:
         mode = self._masked(directory, mode, caller)
-        return self._make(directory, name, caller, lambda fd: os.mkdir(name, mode, dir_fd=fd))
+        return self._make(directory, name, caller, lambda fd: os.mkdir(name, mode, dir_fd=fd))[0]
 
     def make_node(self, directory: Directory, name: bytes, mode: int, device: int, caller: Caller) -> Node:
         if stat.S_ISREG(mode):
             return self.create(directory, name, mode, caller)
         mode = stat.S_IFMT(mode) | self._masked(directory, mode, caller)
-        return self._make(directory, name, caller, lambda fd: os.mknod(name, mode, device, dir_fd=fd))
+        return self._make(directory, name, caller, lambda fd: os.mknod(name, mode, device, dir_fd=fd))[0]
 
     def make_symlink(self, directory: Directory, name: bytes, target: bytes, caller: Caller) -> Node:
-        return self._make(directory, name, caller, lambda fd: os.symlink(target, name, dir_fd=fd))
+        return self._make(directory, name, caller, lambda fd: os.symlink(target, name, dir_fd=fd))[0]
 
     def link(self, node: Node, directory: Directory, name: bytes) -> Node:
         with self._table.node_locks(directory, node):
@@ -86,7 +108,7 @@ class Namespace:
         """Unlink or rmdir. `node`, held by the caller, is what the name leads to."""
         with self._table.node_locks(directory, node):
             above = self._opener.directory(directory)
-            pinned, status = self._pin(node, in_use=node.refcount > 1)
+            pinned, status = self._pin_victim(node)
             try:
                 if isinstance(node, Directory):
                     self._act([(directory, above)], lambda: self._rmdir(above, name, node))
@@ -109,11 +131,15 @@ class Namespace:
         with self._table.node_locks(old[0], new[0], node, target):
             old_above, new_above = self._opener.directory(old[0]), self._opener.directory(new[0])
             parents = list({old[0]: old_above, new[0]: new_above}.items())
-            pins: dict[Node, Descriptor] = {}
+            pins: dict[Node, Descriptor | None] = {}
             try:
                 pins[node], _ = self._pin(node, in_use=False)
                 if target is not None:
-                    pins[target], target_status = self._pin(target, in_use=target.refcount > 1)
+                    pins[target], target_status = (
+                        self._pin(target, False)
+                        if flags & syscalls.RENAME_EXCHANGE
+                        else self._pin_victim(target)
+                    )
                 self._act(parents, lambda: syscalls.rename(old_above.fd, old[1], new_above.fd, new[1], flags))
                 if target is node:
                     return  # two links to one file: nothing happens
@@ -145,7 +171,7 @@ class Namespace:
         name: bytes | None,
         caller: Caller,
         make: Callable[[int], Descriptor | None],
-    ) -> Node:
+    ) -> tuple[Node, Descriptor]:
         with self._table.node_lock(directory):
             above = self._opener.directory(directory)
             try:
@@ -160,33 +186,30 @@ class Namespace:
             node = self._dentries.record_created(directory, name, candidate, opened is not None)
             if name is None:
                 self._descriptors.pin(node, made)
-            if opened is not None:
-                self._descriptors.add(node, WRITE, opened)
+            elif directory.volume.ignores_case is None:
+                case.probe(directory.volume, above, name)
         with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
             if isinstance(node, Directory):
                 self._coherence.refresh(node)  # which also watches it
                 self._tree.entries(node, 0, 0)
             elif opened is not None and not os.listxattr(opened.fd):
                 self._table.record_xattrs(node, ())
-        return node
+        return node, made
 
     def _as_caller(
         self, caller: Caller, make: Callable[[int], Descriptor | None], fd: int
     ) -> Descriptor | None:
-        if caller[:2] == self._identity:
+        if caller[:2] == self._identity or credentials.current() is not None:
             return make(fd)
-        try:
-            # Without privilege, a file can be made for the mount's owner (in any group) and no one else.
-            if not syscalls.act_as(caller.uid, caller.gid) and caller.uid != self._identity[0]:
-                raise os_error(errno.EPERM)
+        with credentials.acting_as(Credentials(caller.uid, caller.gid)):
             return make(fd)
-        finally:
-            syscalls.act_as(*self._identity)
 
     def _act(self, parents: list[tuple[Directory, Descriptor]], action: Callable[[], Result]) -> Result:
         """Change some directories in the source. Needs their node locks."""
         try:
             result = action()
+        except OSError as error:
+            result = self._source.retry_with_space(error, action)
         finally:  # afterwards, so that a look-up which may have seen the old state looks again
             for directory, _ in parents:
                 self._dentries.note_names_changed(directory)
@@ -195,13 +218,35 @@ class Namespace:
                 # Our change hides others' from the directory's mtime, so the next pass must ask the source.
                 self._dentries.expire_listing(directory)
             self._adopt(directory, descriptor)
+            if self._synchronous:
+                self._sync(directory, descriptor)
         return result
+
+    def _sync(self, directory: Directory, reached: Descriptor) -> None:
+        try:
+            opened = self._opener.reopen(directory, os.O_RDONLY, reached)
+            os.fsync(opened.fd)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # which says that the source has no such thing
+                self._dentries.forget_listing(directory)
+                raise
 
     def _adopt(self, node: Node, descriptor: Descriptor) -> None:
         try:
             self._coherence.adopt(node, descriptor)
         except OSError:  # the change is made, and must be reported as made
             self._table.expire(node)
+
+    def _pin_victim(self, node: Node) -> tuple[Descriptor | None, os.stat_result]:
+        """For a file that loses a name. A remote source would keep it, hidden, for any descriptor of ours."""
+        if not (self._opens_followed and node.volume.remote and node.is_file) or self._descriptors.is_open(
+            node
+        ):
+            return self._pin(node, in_use=node.refcount > 1)
+        status = self._coherence.verify(node, self._opener.by_name(node))
+        self._descriptors.close_now(node)
+        self._dentries.begin_unlink(node)
+        return None, status
 
     def _pin(self, node: Node, in_use: bool) -> tuple[Descriptor, os.stat_result]:
         try:
@@ -214,8 +259,11 @@ class Namespace:
         self._dentries.begin_unlink(node)
         return pinned, status
 
-    def _unpin(self, node: Node, pinned: Descriptor) -> None:
-        self._adopt(node, pinned)
+    def _unpin(self, node: Node, pinned: Descriptor | None) -> None:
+        if pinned is None:
+            self._table.expire(node)
+        else:
+            self._adopt(node, pinned)
         self._dentries.end_unlink(node)
 
     def _rmdir(self, above: Descriptor, name: bytes, node: Directory) -> None:

@@ -1,11 +1,14 @@
 """Reading files through the pools."""
 
+import errno
+
 from dirprio.cache.blocks import block_length, runs
+from dirprio.errors import os_error
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, PendingRead, Pieces
-from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.inodes.nodes import FROZEN, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.source.source import Cost
@@ -41,6 +44,8 @@ class Reader:
             if pieces is None:  # someone else is writing it right now, so nothing can be kept
                 data = self._lower.read(node, offset, length, None, cost)
                 self._coherence.verify(node, self._opener.reader(node))
+                if node.flags & FROZEN and len(data) < min(length, node.size_bytes - offset):
+                    raise os_error(errno.ESTALE)  # the source cuts it to its successor's size
                 return [data]
             return pieces
 
@@ -89,4 +94,6 @@ class Reader:
         # What comes from the tier was read under these very attributes.
         if cost.source_bytes != source_bytes and not self._coherence.still_matches(node, read.attrs):
             return {}
+        if 0 in blocks:
+            self._opener.keep_if_program(node, blocks[0])
         return blocks

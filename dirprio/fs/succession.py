@@ -41,7 +41,7 @@ class Succession:
         """Fill the table with the nodes that the kernel knows, before any request is served."""
         if not self.record.is_complete:
             raise DirprioError("the last daemon could not record all of its files")
-        volumes = self._source.adopt_volumes(self.record.devices())
+        volumes = self._source.volumes.adopt(self.record.devices())
         self._inheritance = self._inherited.restore(volumes, restarts, is_crash)
         for node in self._inheritance.delayed:
             self.expect_own_change(node)

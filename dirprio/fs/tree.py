@@ -11,29 +11,40 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dirprio.errors import os_error
+from dirprio.fs.coherence import case
+from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.silly_renames import SillyRenames
+from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.listing import Entry, Listing
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.source import syscalls
 from dirprio.source.descriptors import Descriptor
+from dirprio.source.kinds import Case, Identity
 from dirprio.source.source import Source
+
+_ST_NOSYMFOLLOW = 0x2000
 
 
 class Tree:
     def __init__(
         self, source: Source, table: InodeTable, dentries: Dentries, expiry: Expiry, opener: Opener,
-        coherence: Coherence, silly_renames: SillyRenames,
+        identity: FileIdentity, watcher: Watcher, coherence: Coherence, silly_renames: SillyRenames,
+        follows_symlinks: bool,
     ) -> None:  # fmt: skip
+        """`follows_symlinks` is false if our own mount is nosymfollow."""
         self._source = source
         self._table = table
         self._dentries = dentries
         self._expiry = expiry
         self._opener = opener
+        self._volumes = source.volumes
+        self._identity = identity
+        self._watcher = watcher
+        self._follows_symlinks = follows_symlinks
         self._coherence = coherence
         self._silly_renames = silly_renames
         self.release = table.release
@@ -45,7 +56,10 @@ class Tree:
 
     def cached_lookup(self, directory: Directory, name: bytes) -> Node | float | None:
         """The node; or, for a name that does not exist, until when that is valid; or None."""
-        return self._dentries.lookup(directory, name)
+        found = self._dentries.lookup(directory, name)
+        if isinstance(found, float) and directory.is_watched and self._watcher.has_event(directory, name):
+            return None
+        return found
 
     def lookup(self, directory: Directory, name: bytes) -> Node | None:
         found = self.cached_lookup(directory, name)
@@ -93,6 +107,8 @@ class Tree:
             self.release(node)
 
     def cached_entries(self, directory: Directory, cookie: int, count: int) -> list[Entry] | None:
+        if not cookie and directory.is_watched and self._watcher.has_event(directory):
+            return None
         return self._dentries.entries(directory, cookie, count)
 
     def entries(self, directory: Directory, cookie: int = 0, count: int = 1 << 60) -> list[Entry]:
@@ -102,6 +118,8 @@ class Tree:
             descriptor = self._opener.directory(directory)
             mask = directory.volume.inode_mask
             self._source.metadata_reads += 1
+            if directory.volume.kind.case is Case.BY_DIRECTORY and case.has_casefold_flag(descriptor):
+                self._table.mark_folds_case(directory)
             expires = self._expiry.of_names(directory)
             with os.scandir(descriptor.path) as found:
                 shown = (
@@ -118,15 +136,18 @@ class Tree:
         target = node.target  # a symlink never changes; it can only be replaced
         if target is None:
             descriptor = self._opener.any(node)
+            # The kernel asks in the same way to follow a link and to show it, so both are refused.
+            if self._follows_symlinks and _forbids_following(node, descriptor):
+                raise os_error(errno.ELOOP)
             target = os.readlink(b"", dir_fd=descriptor.fd)
             self._table.record_target(node, target)
         return target
 
     def new_node(self, status: os.stat_result, fd: int, name: bytes = b"") -> Node:
         """A node, not yet in the table, for the file at `name` in directory `fd`, or for `fd` itself."""
-        volume = self._source.volume(status.st_dev)
-        generation = syscalls.generation(fd, name) if volume.stable_inodes else 0
-        return self._dentries.candidate(volume, status, generation)
+        volume = self._volumes.of(status, fd, name)
+        is_mountpoint = name in self._volumes.mountpoint_names
+        return self._dentries.candidate(volume, status, volume.generation(fd, name), is_mountpoint)
 
     def _match(self, directory: Directory, name: bytes) -> tuple[Node | None, bool]:
         """Make the table agree with the source on one name; also tell whether the node is up to date."""
@@ -139,7 +160,17 @@ class Tree:
             if status is None or candidate is None:
                 self._dentries.record_absent(directory, name)
                 return None, True
-            return self._dentries.record_present(directory, name, candidate, status)
+            apart = self._is_lower_link(directory, above, name, candidate)
+            return self._dentries.record_present(directory, name, candidate, status, apart)
+
+    def _is_lower_link(self, directory: Directory, above: Descriptor, name: bytes, candidate: Node) -> bool:
+        """Hard links in an overlay's lower layer share a number, but a write to one leaves the others be."""
+        if candidate.volume.kind.identity is not Identity.COPY_UP or not candidate.is_file:
+            return False
+        other = self._dentries.with_number(candidate.inode) if candidate.link_count > 1 else None
+        if other is None or name in directory.children:
+            return False
+        return not self._watcher.shares_watch(other, above.path + b"/" + name)
 
     def _examine(
         self, directory: Directory, above: Descriptor, name: bytes
@@ -150,13 +181,12 @@ class Tree:
         except FileNotFoundError:
             return None, None
         candidate = self.new_node(status, above.fd, name)
+        if directory.volume.ignores_case is None:
+            case.probe(directory.volume, above, name)
         known = directory.children.get(name)
-        if (
-            known
-            and not known.volume.stable_inodes
-            and self._opener.is_same_file(known, status, above.fd, name)
-        ):
-            candidate.inode = known.inode  # the source has renumbered it, perhaps
+        may_be_renumbered = known is not None and known.volume.kind.identity is not Identity.GENERATION
+        if known is not None and may_be_renumbered and self._identity.matches(known, status, above.fd, name):
+            candidate.inode = known.inode
         return status, candidate
 
 
@@ -164,6 +194,12 @@ def as_directory(node: Node) -> Directory:
     if not isinstance(node, Directory):
         raise os_error(errno.ENOTDIR)
     return node
+
+
+def _forbids_following(symlink: Node, descriptor: Descriptor) -> bool:
+    if symlink.volume.remote:  # statfs would ask the server
+        return symlink.volume.mount is not None and "nosymfollow" in symlink.volume.mount.flags
+    return bool(os.fstatvfs(descriptor.fd).f_flag & _ST_NOSYMFOLLOW)
 
 
 def _type_of(entry: os.DirEntry[bytes]) -> int:

@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dirprio.errors import os_error
@@ -13,7 +14,7 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Update
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, STREAM, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import WRITE, Descriptor
@@ -47,6 +48,44 @@ class Writer:
         self._coherence = coherence
         self._watcher = watcher
 
+    def open(self, node: Node, flags: int) -> Descriptor:
+        """A program's open for writing. Needs the node lock."""
+        reached = self._opener.by_name(node)
+        if self._table.was_replaced(node):
+            raise os_error(errno.ESTALE)
+        if not flags & os.O_TRUNC:
+            descriptor = self._opener.reopen(node, flags, reached)
+            self._check(node, descriptor)
+            self._table.mark_written(node, opened=True)
+            return descriptor
+        opened: list[Descriptor] = []
+        self._cut(node, 0, lambda _: opened.append(self._opener.reopen(node, flags, reached)), reached)
+        self._table.begin_stream(node)
+        return opened[0]
+
+    def flush(self, node: Node, through: Descriptor) -> None:
+        """A program's close. The source's error is raised, and then nothing that was written stays cached."""
+        if not node.volume.kind.close_matters:
+            return
+        try:
+            through.flush()
+            if number := self._descriptors.close_errors.pop(node, 0):
+                raise os_error(number)
+        except OSError:
+            self._distrust(node)
+            raise
+        finally:
+            self._descriptors.release_reader(node)  # it may go on showing what was there before
+        if node.flags & ESTIMATED:
+            with self._table.node_lock(node), suppress(OSError):
+                self._table.renew(node, self._coherence.verify(node, through))
+
+    def release(self, node: Node, through: Descriptor) -> None:
+        """A program's last close. Mapped pages may have been written since its last flush."""
+        self._table.end_stream(node)
+        if through.unflushed:
+            self.flush(node, through)
+
     def write(
         self,
         node: Node,
@@ -57,13 +96,22 @@ class Writer:
     ) -> int:
         """Write, and return how much the source took. `data` is not kept.
 
-        `through` is what `check` gave when a delayed write was accepted.
+        `through` is the program's own open, or what `check` gave when a delayed write was accepted.
         """
         written = 0
+        # NFS has no append: a client writes where it takes the end to be, and only when it flushes.
+        shared_append = append and node.volume.kind.close_to_open
+        if through is not None and through.opened_to_append and not append:
+            through = None
 
-        def act(descriptor: Descriptor) -> None:
+        def act(descriptor: Descriptor) -> int:
             nonlocal written
+            if shared_append:
+                syscalls.fetch_attributes(descriptor.fd)
             written = self._source.write(descriptor, offset, data, append)
+            if shared_append or node.volume.flush_each_write:
+                descriptor.flush()
+            return offset + written
 
         def update(old_size_bytes: int) -> bool:
             if node.size_bytes != max(old_size_bytes, offset + written) or (
@@ -73,16 +121,28 @@ class Writer:
             self._blocks.apply_write(node, offset, memoryview(data)[:written], old_size_bytes)
             return True
 
-        self._change(node, act, update, (offset, len(data)), through)
+        with self._table.node_lock(node):
+            streaming = bool(node.flags & STREAM) and offset == node.size_bytes and not shared_append
+            self._change(node, act, update, (offset, len(data)), through, streaming and through is not None)
+        if not offset:
+            self._opener.keep_if_program(node, data)
         return written
 
     def truncate(self, node: Node, size_bytes: int) -> None:
+        by_name = None
+        if node.volume.kind.close_matters and self._descriptors.get(node, WRITE) is None:
+            by_name = self._opener.any(node)  # an open of our own would have a close that nobody sees
+        self._cut(node, size_bytes, lambda descriptor: os.truncate(descriptor.target, size_bytes), by_name)
+
+    def _cut(
+        self, node: Node, size_bytes: int, act: Callable[[Descriptor], None], through: Descriptor | None
+    ) -> None:
         def update(old_size_bytes: int) -> bool:
             self._blocks.apply_discard(node, -(-size_bytes // self._blocks.block_size_bytes))
             self._blocks.apply_resize(node, min(old_size_bytes, size_bytes), size_bytes)
             return node.size_bytes == size_bytes
 
-        self._change(node, lambda descriptor: os.ftruncate(descriptor.fd, size_bytes), update)
+        self._change(node, act, update, (size_bytes, 0), through)
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None:
         def update(old_size_bytes: int) -> bool:
@@ -92,9 +152,16 @@ class Writer:
             return True
 
         changed = (offset, node.size_bytes if mode & ~_FALLOC_FL_KEEP_SIZE else 0)
-        self._change(
-            node, lambda descriptor: syscalls.fallocate(descriptor.fd, mode, offset, length), update, changed
-        )
+
+        def attempt() -> None:
+            self._change(
+                node, lambda file: syscalls.fallocate(file.fd, mode, offset, length), update, changed
+            )
+
+        try:
+            attempt()
+        except OSError as error:
+            self._source.retry_with_space(error, attempt)
 
     def sync(self, node: Node, data_only: bool = False, through: Descriptor | None = None) -> None:
         if through is not None:
@@ -103,14 +170,13 @@ class Writer:
             reached = self._opener.directory(node)
             descriptor = Descriptor(os.open(reached.path, os.O_RDONLY))
         else:
-            descriptor = self._descriptors.get(node, WRITE) or self._opener.reader(node)
+            descriptor = self._descriptors.peek(node, WRITE) or self._opener.reader(node)
         try:
             (os.fdatasync if data_only else os.fsync)(descriptor.fd)
             if number := self._descriptors.close_errors.pop(node, 0):
                 raise os_error(number)
         except OSError:
-            with self._table.node_lock(node):
-                self._table.invalidate(node)  # what the source took earlier may not be there after all
+            self._distrust(node)
             raise
 
     def set_attributes(self, node: Node, changes: Changes) -> None:
@@ -151,6 +217,12 @@ class Writer:
             self._table.mark_written(node, opened=True)
             return descriptor
 
+    def _distrust(self, node: Node) -> None:
+        """After a failed fsync or close: what the source took earlier may not be there after all."""
+        with self._table.node_lock(node):
+            self._table.invalidate(node)
+            self._table.expire(node)
+
     def _check(self, node: Node, descriptor: Descriptor) -> os.stat_result:
         status = self._coherence.verify(node, descriptor)
         if (node.is_retired or not status.st_nlink) and not node.is_unlinked:
@@ -162,26 +234,32 @@ class Writer:
     def _change(
         self,
         node: Node,
-        act: Callable[[Descriptor], None],
+        act: Callable[[Descriptor], int | None],
         update: Update,
         changed: tuple[int, int] = (0, 0),
         through: Descriptor | None = None,
+        estimate: bool = False,
     ) -> None:
         """`act` on the source, then `update` the pools.
 
-        `changed` is the offset and length of what may differ afterwards, besides the file's end.
+        `changed` is the offset and length of what may differ afterwards, besides the file's end. With
+        `estimate`, `act` returns the new size, and the source is not asked: a stat would wait for the write
+        to reach the server.
         """
         with self._table.node_lock(node):
             descriptor = through or self._opener.writer(node)
-            if through:
-                self._coherence.verify(node, descriptor)
-            else:
+            if through is None:
                 self._check(node, descriptor)
+            elif not estimate:
+                self._coherence.verify(node, descriptor)
             self._blocks.begin_change(node)
             try:
-                act(descriptor)
-                attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
+                size_bytes = act(descriptor)
+                if estimate and size_bytes is not None:
+                    attrs = attributes.with_size(node.attrs, size_bytes)
+                else:
+                    attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
             except BaseException:
                 self._blocks.fail_change(node, self._watcher.next_batch)
                 raise
-            self._blocks.end_change(node, attrs, self._watcher.next_batch, changed, update)
+            self._blocks.end_change(node, attrs, self._watcher.next_batch, changed, update, estimate)

@@ -1,48 +1,22 @@
 """The source tree: its root, the filesystems beneath it, and counted reads and writes."""
 
+import contextlib
+import errno
 import os
 import resource
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import TypeVar
 
-from dirprio.mounts import mount_table
 from dirprio.source.descriptors import Descriptor, DescriptorCache
 from dirprio.source.gate import Gate
+from dirprio.source.volumes import Volume, Volumes
 
-_NETWORK_TYPES = frozenset(
-    [
-        "9p",
-        "afs",
-        "beegfs",
-        "ceph",
-        "cifs",
-        "coda",
-        "gfs2",
-        "gpfs",
-        "lustre",
-        "nfs",
-        "nfs4",
-        "ocfs2",
-        "orangefs",
-        "smb3",
-        "vboxsf",
-        "virtiofs",
-    ]
-)
+Result = TypeVar("Result")
 _MAX_DESCRIPTORS = 512
-VOLUME_SHIFT = 52
-
-
-@dataclass(frozen=True)
-class Volume:
-    """One filesystem beneath the source."""
-
-    device: int
-    inode_mask: int  # mixed into inode numbers, which are unique only within a filesystem
-    remote: bool  # others can change it without an inotify event
-    # FUSE filesystems often number files by path and forget the numbers, so these prove nothing.
-    stable_inodes: bool
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
+_FORGET_SECONDS = 0.02
 
 
 class Cost:
@@ -63,28 +37,16 @@ class Source:
         open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         self.descriptors = DescriptorCache(min(_MAX_DESCRIPTORS, open_files // 4))
         self.metadata_reads = 0
-        self._lock = threading.Lock()  # guards the counters below, and additions to _volumes
+        self._lock = threading.Lock()  # guards the counters below
         self._reads = self._read_bytes = self._writes = self._write_bytes = self._busy_ns = 0
-        self._volumes: dict[int, Volume] = {}
         self._gate = Gate()
-        self.root_volume = self.volume(os.fstat(self.root.fd).st_dev)
+        self.volumes = Volumes(path, self.root)
+        self.root_volume = self.volumes.root
 
-    def volume(self, device: int) -> Volume:
-        volume = self._volumes.get(device)
-        if volume is None:
-            kind = _filesystem_type(device) if device >= 0 else ""
-            is_fuse = kind.partition(".")[0] == "fuse"
-            with self._lock:
-                mask = len(self._volumes) << VOLUME_SHIFT
-                volume = Volume(device, mask, is_fuse or kind in _NETWORK_TYPES, not is_fuse)
-                volume = self._volumes.setdefault(device, volume)
-        return volume
-
-    def adopt_volumes(self, devices: dict[int, int]) -> dict[int, Volume]:
-        """Number the volumes as an earlier daemon did. Only the root's may be known yet."""
-        for number in range(1, max(devices, default=0) + 1):
-            self.volume(devices.get(number, -number))
-        return dict(enumerate(self._volumes.values()))
+    def is_on_root_mount(self, volume: Volume) -> bool:
+        """The layers of an overlay and btrfs subvolumes are volumes of their own within one mount."""
+        own = self.root_volume.mount
+        return volume.mount is not None and own is not None and volume.mount.mount_id == own.mount_id
 
     def read(self, descriptor: Descriptor, offset: int, length: int, priority: bool, cost: Cost) -> bytes:
         """Read a range, short only at the end of the file, and leave no copy in the source's page cache."""
@@ -109,15 +71,34 @@ class Source:
     def write(self, descriptor: Descriptor, offset: int, data: bytes | memoryview, append: bool) -> int:
         """One write, which may be short. With `append` it lands at the true end, wherever that is."""
         started_ns = time.monotonic_ns()
-        if append:
-            written = os.pwritev(descriptor.fd, [data], offset, os.RWF_APPEND)
-        else:
+        descriptor.set_append(append)
+        descriptor.unflushed = True
+        try:
             written = os.pwrite(descriptor.fd, data, offset)
+        except OSError as error:
+            written = self.retry_with_space(error, lambda: os.pwrite(descriptor.fd, data, offset))
+        if written < len(data):
+            self.free_space()
+            with contextlib.suppress(OSError):
+                written += os.pwrite(descriptor.fd, memoryview(data)[written:], offset + written)
         with self._lock:
             self._busy_ns += time.monotonic_ns() - started_ns
             self._writes += 1
             self._write_bytes += written
         return written
+
+    def free_space(self) -> None:
+        """Close the deleted files that only our descriptors keep."""
+        if self.descriptors.has_pins():
+            time.sleep(_FORGET_SECONDS)  # the kernel's FORGET, which ends a pin, may be right behind
+        self.descriptors.free_space()
+
+    def retry_with_space(self, error: OSError, action: Callable[[], Result]) -> Result:
+        """After an action failed: raise its error, unless that was for want of space and a retry works."""
+        if error.errno not in _NO_SPACE:
+            raise error
+        self.free_space()
+        return action()
 
     def close(self) -> None:
         self.descriptors.close()
@@ -132,9 +113,3 @@ class Source:
                 "metadata_reads": self.metadata_reads,
                 "seconds": self._busy_ns / 1e9,
             }
-
-
-def _filesystem_type(device: int) -> str:
-    """Empty if no mount has the device, as with a btrfs subvolume."""
-    number = f"{os.major(device)}:{os.minor(device)}"
-    return next((entry.filesystem_type for entry in mount_table() if entry.device == number), "")

@@ -1,16 +1,24 @@
 """The Linux system calls that `os` lacks. Each raises OSError as `os` would."""
 
 import ctypes
+import errno
 import os
+import platform
 import struct
 import zlib
+from collections.abc import Sequence
+
+from dirprio.errors import os_error
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 
 _AT_FDCWD, _AT_SYMLINK_NOFOLLOW, _AT_SYMLINK_FOLLOW, _AT_EMPTY_PATH = -100, 0x100, 0x400, 0x1000
-_STATX_BTIME = 0x800
+AT_HANDLE_FID = 0x200
+_AT_STATX_FORCE_SYNC, _STATX_BASIC_STATS, _STATX_BTIME = 0x2000, 0x7FF, 0x800
 _MFD_CLOEXEC = 1
+# The C library's setgroups changes every thread, so we need the call's number.
+_SETGROUPS = {"x86_64": 116, "aarch64": 159, "riscv64": 159, "ppc64le": 81, "s390x": 206}
 _PR_GET_SECUREBITS, _PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP = 27, 28, 4
 _Handle = ctypes.c_uint32 * 34  # struct file_handle with room for 128 bytes
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -20,8 +28,7 @@ Timespec = tuple[int, int]  # seconds and nanoseconds, or anything and UTIME_NOW
 
 def _check(result: int) -> None:
     if result < 0:
-        number = ctypes.get_errno()
-        raise OSError(number, os.strerror(number))
+        raise os_error(ctypes.get_errno())
 
 
 def rename(old_fd: int, old_name: bytes, new_fd: int, new_name: bytes, flags: int) -> None:
@@ -52,14 +59,37 @@ def generation(fd: int, name: bytes = b"") -> int:
 
     It comes from the file handle, or else from the birth time, and is the same after a reboot.
     """
-    handle, flags = _Handle(128), 0 if name else _AT_EMPTY_PATH
+    return handle_checksum(fd, name) or birth(fd, name)
+
+
+def handle_checksum(fd: int, name: bytes, flags: int = 0) -> int:
+    """0 if the filesystem makes no such handle."""
+    handle, flags = _Handle(128), flags | (0 if name else _AT_EMPTY_PATH)
     if _libc.name_to_handle_at(fd, name, handle, ctypes.byref(ctypes.c_int()), flags) == 0:
         return zlib.crc32(bytes(handle))
+    return 0
+
+
+def birth(fd: int, name: bytes) -> int:
+    """A checksum of a file's birth time; 0 if it has none."""
     result = ctypes.create_string_buffer(256)
-    found = _libc.statx(fd, name, flags | _AT_SYMLINK_NOFOLLOW, _STATX_BTIME, result) == 0
+    flags = _AT_SYMLINK_NOFOLLOW | (0 if name else _AT_EMPTY_PATH)
+    found = _libc.statx(fd, name, flags, _STATX_BTIME, result) == 0
     if found and struct.unpack_from("I", result)[0] & _STATX_BTIME:
         return zlib.crc32(result.raw[80:92])
     return 0
+
+
+def fetch_attributes(fd: int) -> None:
+    """Have a network filesystem ask its server about a file now, whatever it has cached."""
+    flags = _AT_EMPTY_PATH | _AT_STATX_FORCE_SYNC
+    _check(_libc.statx(fd, b"", flags, _STATX_BASIC_STATS, ctypes.create_string_buffer(256)))
+
+
+def filesystem_magic(fd: int) -> int:
+    result = (ctypes.c_ulong * 32)()
+    _check(_libc.fstatfs(fd, result))
+    return int(result[0]) & 0xFFFFFFFF
 
 
 def memfd_create(name: str) -> int:
@@ -69,6 +99,13 @@ def memfd_create(name: str) -> int:
     return fd
 
 
+def set_thread_groups(groups: Sequence[int]) -> None:
+    if (number := _SETGROUPS.get(platform.machine())) is None:
+        raise os_error(errno.EOPNOTSUPP)
+    listed = (ctypes.c_uint32 * len(groups))(*groups)
+    _check(_libc.syscall(ctypes.c_long(number), ctypes.c_long(len(groups)), listed))
+
+
 def keep_capabilities() -> None:
     """Let this thread, and those it starts, stay privileged through `act_as`, if that is allowed."""
     bits = _libc.prctl(_PR_GET_SECUREBITS, 0, 0, 0, 0)
@@ -76,7 +113,7 @@ def keep_capabilities() -> None:
 
 
 def act_as(uid: int, gid: int) -> bool:
-    """Set who owns the files that this thread creates. False if that is not allowed."""
+    """Set the user and group that filesystems see this thread as. False if that is not allowed."""
     _libc.setfsgid(gid)
     _libc.setfsuid(uid)
     return bool(_libc.setfsuid(-1) & 0xFFFFFFFF == uid and _libc.setfsgid(-1) & 0xFFFFFFFF == gid)

@@ -11,12 +11,16 @@ from typing import Any, NamedTuple
 from dirprio.drivers import mounting
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Channel
+from dirprio.drivers.close_requests import CloseRequests
+from dirprio.drivers.kernel.callers import Callers
 from dirprio.drivers.kernel.fallbacks import KernelFallbacks
 from dirprio.drivers.kernel.invalidations import Invalidations
+from dirprio.drivers.kernel.open_requests import OpenRequests
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.resent import Resent, read_resent
 from dirprio.drivers.kernel.unsaved import UnsavedWrites
 from dirprio.drivers.kernel.updates import Updates
+from dirprio.drivers.lock_requests import LockRequests
 from dirprio.drivers.protocol import Feature, Op
 from dirprio.drivers.replies import Replies
 from dirprio.errors import DirprioError
@@ -57,7 +61,7 @@ class KernelDriver:
 
     def attach(self) -> Connection:
         """Mount. Requests wait until `serve`."""
-        fd = mounting.attach(self._options)
+        fd = mounting.attach(self._options, self._fs.needs.flags)
         try:
             return Connection(fd, self._greet(fd))
         except BaseException:
@@ -83,13 +87,27 @@ class KernelDriver:
         fs.table.listen(self._invalidations)
         queries = Queries(fs, self._invalidations, kernel_cache)
         slow = queries.slow | Updates(fs, queries, connection.features, kernel_cache).slow
+        quick = queries.quick
+        if fs.opens is not None and fs.locks is not None:
+            opening = OpenRequests(fs, fs.opens, queries, self._invalidations, kernel_cache)
+            closing = CloseRequests(fs.opens, fs.opens.by_handle.get)
+            locking = LockRequests(
+                fs.opens,
+                fs.opens.by_handle.get,
+                fs.locks,
+                replies,
+                lambda node_id: self._invalidations.await_contents(fs.table.by_id[node_id]),
+            )
+            quick = quick | opening.quick | closing.quick
+            slow |= opening.slow | closing.slow | locking.slow
+        if fs.needs.as_caller:
+            quick, slow = Callers(fs).guard(quick, slow)
         if fs.write_back is not None:
             self._unsaved = UnsavedWrites(fs.succession.record, fs.table.by_id, fs.write_back.files, slow)
             slow |= self._unsaved.slow
-        handlers = queries.quick | slow
-        self.answers_flush = Op.FLUSH in handlers
+        self.answers_flush = Op.FLUSH in slow
         self.channel = Channel(
-            replies, queries.quick, slow, on_end, fallbacks=KernelFallbacks(fs, queries, handlers)
+            replies, quick, slow, on_end, fallbacks=KernelFallbacks(fs, queries, quick, slow)
         )
         unanswered = []
         if last is not None:
@@ -139,8 +157,10 @@ class KernelDriver:
             raise KernelTooOldError("the kernel driver needs Linux 5.1 or later; use --driver fusepy")
         wanted = sum(Feature)
         if not self._fs.coherence.timed:
-            # It has every read check the attributes' term, but also drops pages after our own writes.
+            # It has every read check the attributes' time to live, but also drops pages after our own writes.
             wanted &= ~int(Feature.AUTO_INVAL_DATA)
+        if self._fs.opens is None:
+            wanted &= ~int(fuse.WITH_OPENS)
         features: int = wanted & (flags | more_flags << 32)
         body = fuse.INIT_OUT.pack(
             fuse.MAJOR, fuse.MINOR, read_ahead_bytes, features & 0xFFFFFFFF, _BACKGROUND_REQUESTS,

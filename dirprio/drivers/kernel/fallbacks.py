@@ -13,7 +13,9 @@ from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.mounts import mount_table
 
-_CACHEABLE = frozenset((Op.GETATTR, Op.READ, Op.READDIR, Op.READDIRPLUS, Op.GETXATTR, Op.LISTXATTR, Op.LSEEK))
+_CACHEABLE = frozenset(
+    (Op.GETATTR, Op.READ, Op.READDIR, Op.READDIRPLUS, Op.GETXATTR, Op.LISTXATTR, Op.LSEEK, Op.OPEN)
+)
 _GIVING_NODES = frozenset((Op.LOOKUP, Op.MKNOD, Op.MKDIR, Op.SYMLINK, Op.LINK, Op.CREATE, Op.TMPFILE))
 _OPENING = frozenset((Op.OPEN, Op.CREATE, Op.TMPFILE))
 _CHANGING_NODE = frozenset((Op.WRITE, Op.SETATTR, Op.FALLOCATE, Op.SETXATTR, Op.REMOVEXATTR))
@@ -21,12 +23,14 @@ _ENTRY_BYTES = fuse.ENTRY_OUT.size + fuse.ATTR_BYTES
 
 
 class KernelFallbacks(Fallbacks):
-    def __init__(self, fs: Filesystem, queries: Queries, handlers: Mapping[int, Handler]) -> None:
-        """`handlers` has one for each request, and the slow one where there are two."""
+    def __init__(
+        self, fs: Filesystem, queries: Queries, quick: Mapping[int, Handler], slow: Mapping[int, Handler]
+    ) -> None:
         self._fs = fs
         self._nodes = fs.table.by_id
         self._queries = queries
-        self._handlers = handlers
+        self._quick = quick
+        self._handlers = {**quick, **slow}
 
     def lane_of(self, header: Header, request: Request) -> Hashable:
         node = self._nodes.get(header[NODE_ID])
@@ -43,17 +47,19 @@ class KernelFallbacks(Fallbacks):
 
     def from_cache(self, header: Header, request: Request) -> Reply:
         node, opcode = self._nodes.get(header[NODE_ID]), header[OPCODE]
+        if node is not None and node.volume.per_caller:
+            return None  # only the source can say whether this caller may have it
         if opcode == Op.LOOKUP and isinstance(node, Directory):
             found = self._fs.stale.lookup(node, name_at(request, BODY))
             if found is None:
                 return None
-            return self._queries.entry(found) if isinstance(found, Node) else absent(found)
+            return self._queries.entry(found) if isinstance(found, Node) else absent(node, found)
         if opcode not in _CACHEABLE or node is None:
             return None
         self._fs.stale.prolong(node)
         if opcode == Op.READDIRPLUS:
             return self._queries.readdir_without_nodes(header, request)
-        return answer(self._queries.quick[opcode], header, request)
+        return answer(self._quick[opcode], header, request)
 
     def undo(self, header: Header, request: Request, reply: Reply) -> None:
         """Take back references that the kernel never got, and tell it of changes it thinks failed."""
@@ -73,7 +79,9 @@ class KernelFallbacks(Fallbacks):
 
     def _close(self, header: Header, node_ids: list[int], handle: bytes) -> None:
         node_id = node_ids[0] if node_ids else header[NODE_ID]
-        answer(self._handlers[Op.RELEASE], *fuse.made_up(header, Op.RELEASE, node_id, handle + bytes(16)))
+        release = fuse.made_up(header, Op.RELEASE, node_id, handle + bytes(16))
+        if answer(self._quick[Op.RELEASE], *release) is None:
+            answer(self._handlers[Op.RELEASE], *release)
         self._forget(header, node_ids)
 
     def _forget(self, header: Header, node_ids: list[int]) -> None:

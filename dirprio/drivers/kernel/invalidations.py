@@ -82,6 +82,9 @@ class _Sender:
     def is_queued(self, key: _Key) -> bool:
         return key in self._queued
 
+    def is_pending(self, key: _Key) -> bool:
+        return key in self._queued or key == self._sending
+
     def wait(self, key: _Key | None, seconds: float) -> None:
         """Wait until one invalidation, or every one, has been sent."""
 
@@ -163,6 +166,10 @@ class Invalidations(Listener):
 
     def stale_directories(self, directory: Directory, name: bytes) -> list[Directory]:
         return list(self._stale.get((directory.id, name), ()))
+
+    def is_pending(self, node: Node) -> bool:
+        """Whether the kernel may still have pages of a node that are known to be stale."""
+        return self._contents.is_pending((node.id, b""))
 
     def await_contents(self, node: Node) -> None:
         """Hold back a reply that would let its caller go on to read pages that are known to be stale."""

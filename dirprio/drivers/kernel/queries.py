@@ -70,9 +70,12 @@ class Queries:
         """The reply that hands a held node, and that hold, to the kernel."""
         self._record.count_lookup(node)
         seconds, nanoseconds = _time_to_live(node.expires)
-        return fuse.ENTRY_OUT.pack(node.id, seconds, seconds, nanoseconds, nanoseconds) + self._fs.attributes(
-            node
-        )
+        generation = node.generation if node.id == node.inode else 0  # any other id is never used twice
+        if node.parent is None or node.parent.shares_dentries:
+            entry = fuse.ENTRY_OUT.pack(node.id, generation, seconds, seconds, nanoseconds, nanoseconds)
+        else:
+            entry = fuse.ENTRY_OUT.pack(node.id, generation, 0, seconds, 0, nanoseconds)
+        return entry + self._fs.attributes(node)
 
     def attributes(self, node: Node) -> bytes:
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
@@ -81,16 +84,17 @@ class Queries:
         return as_directory(self._nodes[node_id])
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
-        found = self._tree.cached_lookup(self.directory(header[NODE_ID]), name_at(request, BODY))
+        directory = self.directory(header[NODE_ID])
+        found = self._tree.cached_lookup(directory, name_at(request, BODY))
         if found is None:
             return None
-        return self.entry(found) if isinstance(found, Node) else absent(found)
+        return self.entry(found) if isinstance(found, Node) else absent(directory, found)
 
     def lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
         node = self._tree.look_again(directory, name_at(request, BODY))
         if node is None:
-            return absent(self._fs.expiry.of_names(directory))
+            return absent(directory, self._fs.expiry.of_names(directory))
         self._invalidations.await_contents(node)
         return self.entry(node)
 
@@ -112,11 +116,17 @@ class Queries:
 
     def quick_read(self, header: Header, request: Request) -> Reply:
         offset, length = fuse.READ_IN.unpack_from(request, BODY)
-        return self._fs.cached_read(self._nodes[header[NODE_ID]], offset, length, header[PID])
+        node = self._nodes[header[NODE_ID]]
+        if node.volume.remote and self._must_ask_server(node, request):
+            return None
+        return self._fs.cached_read(node, offset, length, header[PID])
 
     def read(self, header: Header, request: Request) -> Reply:
         offset, length = fuse.READ_IN.unpack_from(request, BODY)
-        return self._fs.read(self._nodes[header[NODE_ID]], offset, length, header[PID])
+        node = self._nodes[header[NODE_ID]]
+        if node.volume.remote and self._must_ask_server(node, request):
+            self._fs.coherence.ask_server(node)
+        return self._fs.read(node, offset, length, header[PID])
 
     def quick_readdir(self, header: Header, request: Request) -> Reply:
         return self._readdir(header, request, may_block=False)
@@ -169,6 +179,11 @@ class Queries:
         counts = usage.f_blocks, usage.f_bfree, usage.f_bavail, usage.f_files, usage.f_ffree
         return fuse.STATFS_OUT.pack(*counts, usage.f_bsize, usage.f_namemax, usage.f_frsize)
 
+    def _must_ask_server(self, node: Node, request: Request) -> bool:
+        """On NFS, O_DIRECT is how a program reads what other machines write while it has the file open."""
+        is_direct = fuse.READ_FLAGS_IN.unpack_from(request, BODY)[0] & os.O_DIRECT
+        return bool(is_direct) and self._fs.coherence.checks_at_open(node)
+
     def _readdir(self, header: Header, request: Request, may_block: bool, wants_nodes: bool = True) -> Reply:
         directory = self.directory(header[NODE_ID])
         cookie, room = fuse.READ_IN.unpack_from(request, BODY)
@@ -215,9 +230,9 @@ class Queries:
         return node
 
 
-def absent(expires: float) -> bytes:
-    seconds, nanoseconds = _time_to_live(expires)
-    return fuse.ENTRY_OUT.pack(0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
+def absent(directory: Directory, expires: float) -> bytes:
+    seconds, nanoseconds = _time_to_live(expires if directory.shares_dentries else 0.0)
+    return fuse.ENTRY_OUT.pack(0, 0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
 
 
 def _sized(value: bytes, request: Request) -> Reply:

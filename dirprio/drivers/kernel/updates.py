@@ -49,18 +49,20 @@ class Updates:
             self.slow[Op.CREATE] = self.create
 
     def write(self, header: Header, request: Request) -> Reply:
-        offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
-        start = BODY + fuse.WRITE_IN.size
-        append = bool(open_flags & os.O_APPEND) and not write_flags & fuse.WRITE_CACHE
+        handle, offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
+        fs, node, pid = self._fs, self._nodes[header[NODE_ID]], header[PID]
+        is_mapped = write_flags & fuse.WRITE_CACHE
+        append = bool(open_flags & os.O_APPEND) and not is_mapped and fs.is_append(node, offset)
         clear_set_id = bool(write_flags & fuse.WRITE_KILL_SUIDGID)
-        data = memoryview(request)[start : start + length]
-        node = self._nodes[header[NODE_ID]]
-        written = self._fs.write(node, offset, data, header[PID], append, clear_set_id)
-        # The kernel takes any reply to the write-out of mapped pages as complete.
-        while write_flags & fuse.WRITE_CACHE and written < length:
-            written += self._fs.write(node, offset + written, data[written:], header[PID], False)
+        start = BODY + fuse.WRITE_IN.size
+        data, through = memoryview(request)[start : start + length], fs.descriptor_of(handle)
+        written = fs.write(node, offset, data, pid, append, clear_set_id, through)
+        while is_mapped and written < length:  # the kernel takes any reply to these as complete
+            written += fs.write(node, offset + written, data[written:], pid, False, False, through)
         if open_flags & os.O_DSYNC and not self._kernel_cache:  # no FSYNC follows a direct write
-            self._fs.sync(node, open_flags & os.O_SYNC != os.O_SYNC, header[PID])
+            fs.sync(node, open_flags & os.O_SYNC != os.O_SYNC, pid, through)
+        elif open_flags & os.O_DIRECT and node.volume.kind.close_to_open:  # other machines must see it now
+            fs.sync(node, True, pid, through)
         return fuse.COUNT_OUT.pack(written)
 
     def setattr(self, header: Header, request: Request) -> Reply:
@@ -87,8 +89,9 @@ class Updates:
         return self._attributes(node)
 
     def sync(self, header: Header, request: Request) -> Reply:
-        (flags,) = fuse.FSYNC_IN.unpack_from(request, BODY)
-        self._fs.sync(self._nodes[header[NODE_ID]], bool(flags & fuse.FSYNC_FDATASYNC), header[PID])
+        handle, flags = fuse.FSYNC_IN.unpack_from(request, BODY)
+        through = self._fs.descriptor_of(handle) if header[OPCODE] == Op.FSYNC else None
+        self._fs.sync(self._nodes[header[NODE_ID]], bool(flags & fuse.FSYNC_FDATASYNC), header[PID], through)
         return b""
 
     def allocate(self, header: Header, request: Request) -> Reply:

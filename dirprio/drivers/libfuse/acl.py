@@ -12,6 +12,7 @@ from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.namespace import Caller
 from dirprio.fs.xattrs import ACCESS_ACL, ExtendedAttributes
+from dirprio.source import credentials
 
 _ENTRY = struct.Struct("<HHI")  # tag, permissions, id; they follow a 4-byte version
 _USER, _OWNING_GROUP, _GROUP, _MASK, _OTHER = 2, 4, 8, 16, 32
@@ -46,9 +47,6 @@ def require_search(xattrs: ExtendedAttributes, directory: Directory | None, call
 
 
 def groups_of(caller: Caller) -> set[int]:
-    try:
-        with open(f"/proc/{caller.pid}/status", "rb") as status:
-            line = next(line for line in status if line.startswith(b"Groups:"))
-    except OSError:
-        raise os_error(errno.EACCES) from None  # a group that we cannot see might be the one that is denied
-    return {caller.gid, *map(int, line.split()[1:])}
+    if (groups := credentials.groups_of(caller.pid)) is None:
+        raise os_error(errno.EACCES)  # a group that we cannot see might be the one that is denied
+    return {caller.gid, *groups}

@@ -14,11 +14,14 @@ from dirprio.drivers.channel import Channel
 from dirprio.drivers.driver import errno_of
 from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.loop import Loop
+from dirprio.drivers.libfuse.opens import FollowedOpens
 from dirprio.drivers.libfuse.operations import Operations
+from dirprio.drivers.protocol import WITH_OPENS
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.namespace import Caller
 from dirprio.options import MountOptions
+from dirprio.source import syscalls
 
 try:
     import fuse
@@ -60,9 +63,12 @@ def _caller() -> Caller:
 
 
 class _Session(fuse.FUSE):  # type: ignore[misc]
-    """What `Operations` lacks (flush, lock) stays unregistered."""
+    """What `Operations` lacks (flush, lock) stays unregistered: those requests never reach libfuse."""
 
-    def __init__(self, operations: Operations, loop: Loop, mountpoint: str, options: list[str]) -> None:
+    def __init__(
+        self, operations: Operations, loop: Loop, mountpoint: str, options: list[str], features: int
+    ) -> None:
+        self._features = features
         self._options = options
         table: dict[str, Any] = {
             "use_ns": True,
@@ -90,7 +96,7 @@ class _Session(fuse.FUSE):  # type: ignore[misc]
             return -errno_of(error, callback.__name__)
 
     def init(self, connection: int) -> None:
-        ctypes.cast(connection, ctypes.POINTER(ctypes.c_uint))[_CONNECTION_WANT] |= _CAP_DONT_MASK
+        ctypes.cast(connection, ctypes.POINTER(ctypes.c_uint))[_CONNECTION_WANT] |= self._features
 
 
 class FusepyDriver:
@@ -104,16 +110,19 @@ class FusepyDriver:
         if os.geteuid() == 0:
             os.close(mounting.open_device())  # for a better message than libfuse's
         current = Current()
+        fs = self._fs
+        operations = Operations(fs, self._options, _caller, current)
+        opens = FollowedOpens(fs.opens, fs.locks, operations.open_file) if fs.opens and fs.locks else None
+        features = _CAP_DONT_MASK | (WITH_OPENS if opens else 0)  # libfuse numbers them as the kernel does
         self._loop = loop = Loop(
-            fuse._libfuse, current, on_end, self._options.allow_other, self._fs.source.root_volume.remote
+            fuse._libfuse, current, on_end, self._options.allow_other, fs.source.root_volume.remote, opens
         )
         fuse._libfuse.fuse_main_real = loop.main
-        operations = Operations(self._fs, self._options, _caller, current)
-        with open(os.memfd_create("complaints"), "rb") as complaints:
+        with open(syscalls.memfd_create("complaints"), "rb") as complaints:
             standard_error = os.dup(2)
             os.dup2(complaints.fileno(), 2)  # libfuse and fusermount say only there why they fail
             try:
-                _Session(operations, loop, self._options.mountpoint, self._mount_options())
+                _Session(operations, loop, self._options.mountpoint, self._mount_options(), features)
             except RuntimeError:
                 complaints.seek(0)
                 reason = os.fsdecode(complaints.read()).strip().rpartition("\n")[2]
@@ -143,7 +152,7 @@ class FusepyDriver:
         if self._fs.coherence.timed:
             timeout = min(timeout, self._fs.expiry.seconds / 4)
         entry_timeout = 0 if options.allow_other else timeout  # each user's way through ACLs is checked
-        flags = mounting.generic_flags(options)
+        flags = mounting.generic_flags(options, self._fs.needs.flags)
         return [
             f"fsname={mounting.escaped(options.source)}",
             f"subtype={mounting.SUBTYPE}",

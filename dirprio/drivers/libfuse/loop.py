@@ -15,6 +15,7 @@ from typing import Any
 from dirprio.drivers.channel import MAX_THREADS, Channel, Handler
 from dirprio.drivers.libfuse.current import Current
 from dirprio.drivers.libfuse.nameless import NamelessFiles
+from dirprio.drivers.libfuse.opens import FollowedOpens
 from dirprio.drivers.libfuse.replaced import ReplacedFiles
 from dirprio.drivers.protocol import (
     ATTR_OUT,
@@ -37,6 +38,9 @@ from dirprio.drivers.protocol import (
 from dirprio.drivers.replies import Replies
 
 _SERVED = set(Op) - {
+    Op.GETLK,
+    Op.SETLK,
+    Op.SETLKW,
     Op.FLUSH,
     Op.INTERRUPT,
     Op.ACCESS,
@@ -66,13 +70,20 @@ class _ChannelCallbacks(ctypes.Structure):  # struct fuse_chan_ops
 
 class Loop:
     def __init__(
-        self, library: Any, current: Current, on_end: Callable[[], None], shared: bool, remote: bool
+        self,
+        library: Any,
+        current: Current,
+        on_end: Callable[[], None],
+        shared: bool,
+        remote: bool,
+        opens: FollowedOpens | None,
     ) -> None:
         self._library = library
         self._on_end = on_end
         self._current = current
         self._shared = shared  # other users come too, and checking their ACLs can take the source
         self._remote = remote
+        self._opens = opens
         self._naming = threading.Lock()
         self._replaced = ReplacedFiles(self._ask)
         self._nameless = NamelessFiles(self._ask, self._may_be_renewed)
@@ -108,7 +119,10 @@ class Loop:
         quick: dict[int, Handler] = {} if self._shared else dict.fromkeys(_HITS, self._process_hit)
         quick[Op.IOCTL] = lambda *_: errno.ENOTTY
         slow: dict[int, Handler] = dict.fromkeys(_SERVED, self._process)
-        self.channel = Channel(Replies(fd), quick, slow, self._on_end, _MOST_THREADS)
+        replies = Replies(fd)
+        if self._opens is not None:
+            quick, slow = self._opens.add_to(quick, slow, replies)
+        self.channel = Channel(replies, quick, slow, self._on_end, _MOST_THREADS)
         self.channel.start()
         return 0
 
@@ -199,5 +213,5 @@ def _expired(opcode: int, reply: bytes) -> bytes:
     if opcode in (Op.GETATTR, Op.SETATTR):
         return ATTR_OUT.pack(0, 0) + reply[ATTR_OUT.size :]
     if opcode in (Op.LOOKUP, Op.CREATE, Op.MKNOD, Op.LINK):
-        return ENTRY_OUT.pack(*NUMBER.unpack_from(reply), 0, 0, 0, 0) + reply[ENTRY_OUT.size :]
+        return ENTRY_OUT.pack(*ENTRY_OUT.unpack_from(reply)[:2], 0, 0, 0, 0) + reply[ENTRY_OUT.size :]
     return reply

@@ -18,16 +18,18 @@ from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.namespace import Caller
+from dirprio.fs.open_file import OpenFile
+from dirprio.fs.opens import OPENED_TO_RUN
 from dirprio.fs.tree import as_directory
 from dirprio.fs.writing import Changes
 from dirprio.fs.xattrs import ACCESS_ACL, ACLS
 from dirprio.options import MountOptions
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.syscalls import UTIME_NOW
 
 Pointer = Any  # a ctypes pointer; fusepy has no type information
 
 _NO_ID = 0xFFFFFFFF
-_OPENED_TO_RUN = 0x20  # the kernel's FMODE_EXEC
 _RIGHTS = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK, os.O_RDWR: os.R_OK | os.W_OK}
 
 
@@ -131,8 +133,12 @@ class Operations:
 
     def create(self, path: bytes, mode: int, info: Pointer) -> None:
         with self._paths.place(path) as place:
-            node = self._fs.namespace.create(*place, mode, self._caller())
-        self._open(path, node, 0, info.contents)
+            if self._fs.opens is None:
+                node, opened = self._fs.namespace.create(*place, mode, self._caller()), None
+            else:
+                opened = self._fs.create(*place, mode, info.contents.flags, self._caller())
+                node = opened.node
+        self._open(path, node, 0, info.contents, opened)
 
     def open(self, path: bytes, info: Pointer) -> None:
         flags = info.contents.flags
@@ -140,16 +146,24 @@ class Operations:
             info.contents.fh = self._views.open_bare(self._paths.hold(path))
             return
         node = self._paths.hold(
-            path, os.X_OK if flags & _OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
+            path, os.X_OK if flags & OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
         )
+        try:
+            opened = self._follow_open(node, flags)
+        except OSError:
+            self._tree.release(node)
+            raise
         size_bytes = attributes.SIZE.unpack_from(self._fs.attributes(node))[0]
         is_second_try = self._reopening and self._reopening.pop(self._caller().pid, None) == path
-        if not (is_second_try or self._direct or self._views.has_size(path, size_bytes)):
+        if opened is not None and flags & os.O_TRUNC:  # the kernel sets its own size to zero
+            self._views.note_size(path, 0)
+        elif not (is_second_try or self._direct or self._views.has_size(path, size_bytes)):
             # The kernel would cut cached reads at the size that it has. ESTALE has it ask again, once.
             self._reopening[self._caller().pid] = path
+            self._end_open(opened)
             self._tree.release(node)
             raise os_error(errno.ESTALE)
-        self._open(path, node, size_bytes, info.contents)
+        self._open(path, node, size_bytes, info.contents, opened)
 
     def release(self, path: bytes | None, info: Pointer) -> None:
         node = self._views.close(info.contents.fh)
@@ -178,11 +192,17 @@ class Operations:
         data, version = ctypes.string_at(buffer, length), node.version
         was_current = view is not None and view.pages == state_of(node)
         append = bool(opened.flags & os.O_APPEND) and not opened.writepage
-        written = self._fs.write(node, offset, data, caller.pid, append, view is None and caller.uid != 0)
+        if append and view is not None and node.link_count == 1 and offset != view.size_bytes:
+            append = self._fs.is_append(node, offset)
+        through = self._descriptor(info)
+        clear_set_id = view is None and caller.uid != 0
+        written = self._fs.write(node, offset, data, caller.pid, append, clear_set_id, through)
         while opened.writepage and written < length:  # the kernel takes any reply to these as complete
-            written += self._fs.write(node, offset + written, data[written:], caller.pid, False)
+            written += self._fs.write(
+                node, offset + written, data[written:], caller.pid, False, False, through
+            )
         if view is None and opened.flags & os.O_DSYNC:  # no fsync follows a direct write
-            self._fs.sync(node, False, caller.pid)
+            self._fs.sync(node, False, caller.pid, through)
         if view is not None:
             view.size_bytes = max(view.size_bytes, offset + written)
             if was_current and node.version == version + 2:
@@ -193,7 +213,7 @@ class Operations:
         self._fs.allocate(self._opened(info), mode, offset, length)
 
     def fsync(self, path: bytes | None, data_only: int, info: Pointer) -> None:
-        self._fs.sync(self._opened(info), bool(data_only), self._caller().pid)
+        self._fs.sync(self._opened(info), bool(data_only), self._caller().pid, self._descriptor(info))
 
     def statfs(self, path: bytes, result: Pointer) -> None:
         with self._paths.at(path) as node:
@@ -254,10 +274,32 @@ class Operations:
         with self._views.lock:
             return any(handle.node is node for handle in self._views.handles.values())
 
-    def _open(self, path: bytes, node: Node, size_bytes: int, opened: Any) -> None:
-        opened.fh, opened.direct_io, opened.keep_cache = self._views.open(
-            path, node, size_bytes, self._direct
-        )
+    def open_file(self, handle: int) -> OpenFile | None:
+        """For the requests that do not go through libfuse."""
+        found = self._views.handles.get(handle)
+        return None if found is None else found.opened
+
+    def _descriptor(self, info: Pointer) -> Descriptor | None:
+        opened = self.open_file(info.contents.fh)
+        return None if opened is None else opened.descriptor
+
+    def _follow_open(self, node: Node, flags: int) -> OpenFile | None:
+        if self._fs.opens is None:
+            return None
+        if (opened := self._fs.opens.cached_open(node, flags)) is not None:
+            return opened
+        self._require_time()
+        caller = self._caller()
+        return self._fs.open(node, flags, caller.pid, clear_set_id=caller.uid != 0)
+
+    def _end_open(self, opened: OpenFile | None) -> None:
+        opens = self._fs.opens
+        if opened is not None and opens is not None and not opens.begin_release(opened):
+            opens.finish_releases(opened.node)
+
+    def _open(self, path: bytes, node: Node, size_bytes: int, info: Any, opened: OpenFile | None) -> None:
+        info.fh, info.direct_io, info.keep_cache = self._views.open(path, node, size_bytes, self._direct)
+        self._views.handles[info.fh].opened = opened
 
     def _describe(self, path: bytes | None, node: Node, status: Any) -> int:
         self._current.is_contested = path is not None and self._views.is_contested(path, node)

@@ -10,6 +10,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.open_file import OpenFile
 
 _MAX_VIEWS = 20_000  # one that is forgotten costs a re-read from the pools
 
@@ -26,6 +27,7 @@ class View:
 class Handle:
     node: Node  # held
     view: View | None  # None if it goes past the page cache
+    opened: OpenFile | None = None  # if opens are followed
 
 
 def state_of(node: Node) -> tuple[object, ...]:

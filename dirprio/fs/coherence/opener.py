@@ -8,25 +8,27 @@ ESTALE.
 import errno
 import os
 import stat
+from contextlib import suppress
 
 from dirprio.errors import os_error
-from dirprio.fs.inodes import attributes
+from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.nodes import ROOT_ID, WRITTEN, Directory, Node
-from dirprio.source import syscalls
+from dirprio.fs.inodes.nodes import ROOT_ID, Directory, Node
 from dirprio.source.descriptors import PATH, READ, WRITE, Descriptor
+from dirprio.source.kinds import Identity
 from dirprio.source.permissions import as_owner
 from dirprio.source.source import Source
 
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
-_SETTLING_NS = 2_000_000_000  # a FUSE source may stamp our own write again when it has stored it
+_ELF, _ELF_TYPE, _RUNNABLE_TYPES = b"\x7fELF", slice(16, 18), (b"\2\0", b"\3\0", b"\0\2", b"\0\3")
 
 
 class Opener:
-    def __init__(self, source: Source, dentries: Dentries) -> None:
+    def __init__(self, source: Source, dentries: Dentries, identity: FileIdentity) -> None:
         self._source = source
         self._descriptors = source.descriptors
         self._dentries = dentries
+        self._identity = identity
 
     def directory(self, node: Directory) -> Descriptor:
         """A descriptor for the *at calls."""
@@ -56,22 +58,72 @@ class Opener:
         try:
             return self._reach(node)
         except OSError as error:
-            if error.errno != errno.ESTALE or (pinned := self._descriptors.pinned(node)) is None:
-                raise
-            return pinned
+            if error.errno == errno.ESTALE and (pinned := self._descriptors.pinned(node)) is not None:
+                return pinned
+            if error.errno == errno.EACCES and self._descriptors.is_open(node):
+                return self._descriptors.held(node) or self._reach(node)
+            raise
 
     def reader(self, node: Node) -> Descriptor:
-        descriptor = self._descriptors.get(node, READ)
-        if descriptor is None:
-            descriptor = self._reopen(node, os.O_RDONLY, stat.S_IRUSR)
-            # The source's own read-ahead would fill its page cache with a third copy.
-            os.posix_fadvise(descriptor.fd, 0, 0, os.POSIX_FADV_RANDOM)
-            descriptor = self._descriptors.add(node, READ, descriptor)
-        return descriptor
+        descriptors = self._descriptors
+        if (descriptor := descriptors.get(node, READ)) is not None:
+            return descriptor
+        by_path = not node.volume.stable_inodes
+        writer = descriptors.peek(node, WRITE)
+        if writer is not None and writer.readable and (not by_path or node.parent is None):
+            return writer
+        try:
+            reached = self.any(node)
+        except OSError as error:  # it has just proved to be replaced, but we may have kept a way to it
+            if error.errno != errno.ESTALE or (pinned := descriptors.pinned(node)) is None:
+                raise
+            reached = pinned
+        if by_path and node.parent is None and not node.is_unlinked:  # opening it would open its successor
+            if not reached.readable:
+                raise os_error(errno.ESTALE)
+            return reached
+        return self._new_reader(node, reached)
+
+    def check_reading(self, node: Node) -> None:
+        """Open a file in the source even if we have it open, to see whether this thread's user may."""
+        self._new_reader(node, self.any(node))
 
     def writer(self, node: Node) -> Descriptor:
-        descriptor = self._descriptors.get(node, WRITE)
-        return descriptor or self._descriptors.add(node, WRITE, self._reopen(node, os.O_WRONLY, stat.S_IWUSR))
+        if (descriptor := self._descriptors.get(node, WRITE)) is not None:
+            return descriptor
+        try:
+            descriptor = self.reopen(node, os.O_WRONLY)
+        except PermissionError as error:
+            if error.errno != errno.EPERM:
+                raise
+            descriptor = self.reopen(node, os.O_WRONLY | os.O_APPEND)  # it may be append-only
+        return self._descriptors.add(node, WRITE, descriptor)
+
+    def reopen(self, node: Node, flags: int, reached: Descriptor | None = None) -> Descriptor:
+        """A new descriptor, which is the caller's alone."""
+        file = reached or self.any(node)
+        bits = (stat.S_IRUSR, stat.S_IWUSR, stat.S_IRUSR | stat.S_IWUSR, 0)[flags & os.O_ACCMODE]
+        descriptor = Descriptor(as_owner(file.fd, bits, lambda: os.open(file.path, flags)), flags)
+        if descriptor.writable and node.volume.kind.identity is Identity.COPY_UP:
+            self._identity.renumber(node, descriptor.status(), descriptor.fd)
+        return descriptor
+
+    def keep_if_program(self, node: Node, start: bytes | memoryview) -> None:
+        """Keep a way to a file whose first bytes show that it may be run.
+
+        A running program's pages may be read long after it has been replaced in the source, and
+        without opens we cannot know what runs. Filesystems beneath the source would be kept busy.
+        """
+        is_program = start[:2] == b"#!" or (start[:4] == _ELF and start[_ELF_TYPE] in _RUNNABLE_TYPES)
+        if not (is_program or (start[:2] == b"PK" and node.name.endswith(b".jar"))):
+            return
+        volume = node.volume
+        if not (volume.remote or self._descriptors.keeps_program(node)) and self._source.is_on_root_mount(
+            volume
+        ):
+            with suppress(OSError):
+                reached = self.any(node)
+                self._descriptors.keep_program(node, Descriptor(os.open(reached.path, os.O_PATH)))
 
     def pin(self, node: Node, closing_ok: bool = False) -> Descriptor:
         """Keep a file in reach while its name changes, and after it has none.
@@ -92,24 +144,11 @@ class Opener:
         self._descriptors.pin(node, descriptor)
         return descriptor
 
-    def is_same_file(self, node: Node, status: os.stat_result, fd: int, name: bytes = b"") -> bool:
-        """Whether what was found at one of a node's names, or through `fd` alone, is that node's file."""
-        volume = node.volume
-        if status.st_dev != volume.device or stat.S_IFMT(status.st_mode ^ node.mode):
-            return False
-        if volume.stable_inodes:
-            same_number = status.st_ino ^ volume.inode_mask == node.inode
-            return same_number and syscalls.generation(fd, name) == node.generation
-        # An edit cannot be told from a replacement here, so take it for a replacement, which is always safe.
-        if isinstance(node, Directory) or self._descriptors.peek(node, WRITE):
-            return True
-        known = attributes.unpack(node.attrs)
-        leeway_ns = _SETTLING_NS if node.flags & WRITTEN else 0
-        return status.st_size == known.size_bytes and abs(status.st_mtime_ns - known.mtime_ns) <= leeway_ns
-
-    def _reopen(self, node: Node, flags: int, owner_bit: int) -> Descriptor:
-        reached = self.any(node)
-        return Descriptor(as_owner(reached.fd, owner_bit, lambda: os.open(reached.path, flags)))
+    def _new_reader(self, node: Node, reached: Descriptor) -> Descriptor:
+        descriptor = self.reopen(node, os.O_RDONLY, reached)
+        # The source's own read-ahead would fill its page cache with a third copy.
+        os.posix_fadvise(descriptor.fd, 0, 0, os.POSIX_FADV_RANDOM)
+        return self._descriptors.add(node, READ, descriptor)
 
     def _reach(self, node: Node) -> Descriptor:
         while True:
@@ -130,7 +169,11 @@ class Opener:
             found = Descriptor(
                 as_owner(above.fd, stat.S_IXUSR, lambda: os.open(name, flags, dir_fd=above.fd))
             )
-            return found if self.is_same_file(node, os.fstat(found.fd), found.fd) else None
+            if not self._identity.matches(node, os.fstat(found.fd), found.fd):
+                return None
+            if node.volume.kind.identity is Identity.COPY_UP and not isinstance(node, Directory):
+                self._descriptors.add(node, PATH, found)  # by which it is recognised after a copy-up
+            return found
         except OSError as error:
             if error.errno in GONE:
                 return None

@@ -2,23 +2,27 @@
 
 import errno
 import os
+from contextlib import suppress
 
 from dirprio.errors import os_error
+from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
-from dirprio.fs.inodes.nodes import RACY, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Node
 from dirprio.fs.inodes.table import InodeTable
+from dirprio.source import syscalls
 from dirprio.source.descriptors import Descriptor
+from dirprio.source.kinds import Identity
 from dirprio.source.source import Source
 
 
 class Coherence:
     def __init__(
         self, source: Source, table: InodeTable, dentries: Dentries, expiry: Expiry, opener: Opener,
-        watcher: Watcher,
+        identity: FileIdentity, watcher: Watcher,
     ) -> None:  # fmt: skip
         self._source = source
         self._root_volume = source.root_volume
@@ -26,7 +30,9 @@ class Coherence:
         self._dentries = dentries
         self._expiry = expiry
         self._opener = opener
+        self._identity = identity
         self._watcher = watcher
+        self._descriptors = source.descriptors
 
     @property
     def timed(self) -> bool:
@@ -45,6 +51,19 @@ class Coherence:
         if not node.is_valid:
             self.refresh(node)
 
+    def checks_at_open(self, node: Node) -> bool:
+        """Close-to-open consistency. Giving --revalidate waives it, as NFS's `nocto` does."""
+        return node.volume.kind.close_to_open and not self._expiry.by_time_only
+
+    def ask_server(self, node: Node, suspect: bool = False) -> None:
+        """Like `refresh`, but past the source's own attribute cache."""
+        with self._table.node_lock(node):
+            if node.volume.remote:
+                reached = self._opener.any(node)
+                with suppress(OSError):  # the refresh meets the same error, and deals with it
+                    syscalls.fetch_attributes(reached.fd)
+            self.refresh(node, suspect)
+
     def refresh(self, node: Node, suspect: bool = False) -> None:
         """Check a node against the source and renew it. With `suspect`, equal attributes prove nothing."""
         with self._table.node_lock(node):
@@ -59,23 +78,35 @@ class Coherence:
         """Compare a node with its open file, and forget what is out of date. Needs the node lock."""
         status = os.fstat(descriptor.fd)
         attrs = attributes.pack(status, node.inode)
-        if not suspect and attributes.unchanged(node.attrs, attrs):
+        if node.flags & ESTIMATED and status.st_size == node.size_bytes:
+            self._table.record_own_change(node, attrs, self._watcher.next_batch)
+        elif not suspect and attributes.unchanged(node.attrs, attrs):
             self._table.record_unchanged(node, attrs)
-            return status
-        replaced = not node.volume.stable_inodes and not self._opener.is_same_file(
-            node, status, descriptor.fd
-        )
-        if replaced and not node.is_unlinked:
-            self._dentries.unlink_all_names(node)
-            raise os_error(errno.ESTALE)
-        self._table.record_foreign_change(node, attrs)
+        elif not node.flags & FROZEN:
+            self._follow_change(node, descriptor, status, attrs)
         return status
+
+    def _follow_change(
+        self, node: Node, descriptor: Descriptor, status: os.stat_result, attrs: bytes
+    ) -> None:
+        is_known = node.volume.stable_inodes or node.is_unlinked
+        if not (is_known or self._identity.matches(node, status, descriptor.fd)):
+            self._dentries.unlink_all_names(node)
+            if self._descriptors.pinned(node) is None:
+                raise os_error(errno.ESTALE)
+        if not node.flags & FROZEN:
+            self._table.record_foreign_change(node, attrs)
 
     def still_matches(self, node: Node, attrs: bytes) -> bool:
         """Whether a file in the source is as `attrs` describe it. It takes no lock and records nothing."""
+        if node.flags & FROZEN:
+            return True
         return attributes.unchanged(attrs, attributes.pack(self._opener.any(node).status(), node.inode))
 
     def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node lock."""
-        attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
+        status = os.fstat(descriptor.fd)
+        if node.volume.kind.identity is Identity.COPY_UP:
+            self._identity.renumber(node, status, descriptor.fd)
+        attrs = attributes.pack(status, node.inode)
         self._table.record_own_change(node, attrs, self._watcher.next_batch if times_set else None)

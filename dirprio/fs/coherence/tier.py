@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dirprio.cache.blocks import block_span
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.source.kinds import Identity
 from dirprio.source.stamp import Stamp, file_identity
 
 if TYPE_CHECKING:  # a mount without a tier does not load SQLite
@@ -15,13 +16,13 @@ if TYPE_CHECKING:  # a mount without a tier does not load SQLite
 
 def lasting_identity(node: Node) -> bytes:
     """What names a file across a reboot; empty where the source has nothing that does."""
-    if node.volume.stable_inodes and node.generation:
+    if node.volume.kind.identity is Identity.GENERATION and node.generation:
         return file_identity(node.inode ^ node.volume.inode_mask, node.generation)
     return b""
 
 
 def tier_identity(node: Node, path: bytes | None) -> bytes:
-    return lasting_identity(node) or (b"" if path is None else b"/" + path)
+    return node.volume.tier_prefix + (lasting_identity(node) or (b"" if path is None else b"/" + path))
 
 
 def stamp_of(packed: bytes) -> Stamp:
@@ -61,9 +62,9 @@ class TierCoherence:
             if isinstance(node, Directory):
                 moves += [] if path is None else [(old_path, path)]
             elif path is not None:
-                tier.place(lasting_identity(node), path, node.account.rule)
+                tier.place(tier_identity(node, None), path, node.account.rule)
             elif not node.link_count:
-                tier.forget(lasting_identity(node))
+                tier.forget(tier_identity(node, None))
         if moves:
             tier.moved(*moves)
 

@@ -28,6 +28,7 @@ ATTRIBUTES_CHANGED: int = In.IN_ATTRIB
 CLOSED_AFTER_WRITING: int = In.IN_CLOSE_WRITE
 ARRIVED: int = In.IN_CREATE | In.IN_MOVED_TO
 LEFT: int = In.IN_DELETE | In.IN_MOVED_FROM
+UNMOUNTED: int = In.IN_UNMOUNT
 WATCH_ENDED: int = In.IN_IGNORED
 _WRITES = MODIFIED | CLOSED_AFTER_WRITING
 _EVENTS = _WRITES | ARRIVED | LEFT | ATTRIBUTES_CHANGED
@@ -47,11 +48,21 @@ class Watcher:
         self._removals = 0
         self._shortage: str | None = None
         self.next_batch = 1  # an event from before now is in the batch of this number, or an earlier one
+        self._reading = threading.Lock()  # guards the six below
+        self._pending: Changes = {}  # read from the kernel, but not yet applied
+        self._applying: Changes = {}
+        self._renamed_in: tuple[set[Node], set[Node]] = set(), set()  # directories, for each of those two
+        self._carried: dict[int, int] = {}  # by a rename's cookie: a write's event goes along with the file
+        self._overflowed = False
+        self._asleep = False
+        self._alarm_out, self._alarm_in = os.pipe()
+        self._mount_table = os.open("/proc/self/mountinfo", os.O_RDONLY)
         self._fd = inotify_c.inotify_init()
         if self._fd < 0:
             self._note_shortage("no inotify instance is left (raise fs.inotify.max_user_instances)")
         else:
             os.set_inheritable(self._fd, False)
+            os.set_blocking(self._fd, False)
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -63,11 +74,35 @@ class Watcher:
             "change events were lost" if time.monotonic() < self._expiry.events_lost_until else self._shortage
         )
 
-    def start(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
+    def start(
+        self,
+        on_changes: Callable[[Changes], None],
+        on_overflow: Callable[[], None],
+        on_mounts: Callable[[], None],
+    ) -> None:
         if self._fd >= 0:
-            threading.Thread(
-                target=self._run, args=(on_changes, on_overflow), name="watcher", daemon=True
-            ).start()
+            work = on_changes, on_overflow, on_mounts
+            threading.Thread(target=self._run, args=work, name="watcher", daemon=True).start()
+
+    def has_event(self, directory: Node, name: bytes | None = None) -> bool:
+        """Whether an event for a name, or for any that came or went, is yet to be applied."""
+        with self._reading:
+            self._read()
+            if self._asleep and (self._pending or self._overflowed):
+                self._asleep = False
+                os.write(self._alarm_in, b"!")
+            if self._overflowed:
+                return True
+            if name is None:
+                return any(directory in each for each in self._renamed_in)
+            return (directory, name) in self._pending or (directory, name) in self._applying
+
+    def shares_watch(self, node: Node, path: bytes) -> bool:
+        """Whether a path leads to the very inode of the kernel that a watched node stands for."""
+        mask = _EVENTS | In.IN_EXCL_UNLINK | In.IN_DONT_FOLLOW
+        return node in self._watches and inotify_c.inotify_add_watch(
+            self._fd, path, mask
+        ) == self._watches.get(node)
 
     def watch(self, node: Node, descriptor: Descriptor) -> bool:
         if self._fd < 0:
@@ -99,15 +134,22 @@ class Watcher:
             self._shortage = reason
             log.warning("%s; falling back to --revalidate, every %g s", reason, self._expiry.seconds)
 
-    def _run(self, on_changes: Callable[[Changes], None], on_overflow: Callable[[], None]) -> None:
+    def _run(
+        self,
+        on_changes: Callable[[Changes], None],
+        on_overflow: Callable[[], None],
+        on_mounts: Callable[[], None],
+    ) -> None:
         waiting = select.poll()
         waiting.register(self._fd, select.POLLIN)
+        waiting.register(self._alarm_out, select.POLLIN)
+        waiting.register(self._mount_table, select.POLLPRI)
         while True:
-            self.next_batch += 1
-            if not waiting.poll(0):  # an empty batch, which sets later events apart from our earlier writes
-                waiting.poll()
-                continue
-            changes, overflowed = self._parse(os.read(self._fd, 1 << 20))
+            changes, overflowed = self._take_batch()
+            # An empty batch sets later events apart from our earlier writes.
+            ready = dict(waiting.poll(0 if changes or overflowed else None))
+            if self._alarm_out in ready:
+                os.read(self._alarm_out, 1)
             try:
                 if overflowed:
                     self._expiry.events_lost_until = time.monotonic() + _AFTER_OVERFLOW_SECONDS
@@ -115,19 +157,35 @@ class Watcher:
                         "change events were lost; falling back to --revalidate for %g s",
                         _AFTER_OVERFLOW_SECONDS,
                     )
+                if self._mount_table in ready:
+                    on_mounts()
                 on_changes(changes)
                 if overflowed:
                     on_overflow()
             except Exception:
                 log.exception("could not follow a change in the source")
-            del changes
-            time.sleep(_PAUSE_SECONDS)
+            if changes or overflowed:
+                del changes
+                with self._reading:
+                    self._applying, self._renamed_in = {}, (self._renamed_in[0], set())
+                time.sleep(_PAUSE_SECONDS)
 
-    def _parse(self, events: bytes) -> tuple[Changes, bool]:
-        changes: Changes = {}
-        overflowed = False
-        carried: dict[int, int] = {}  # by the cookie of a rename: a write's event goes along with the file
-        at = 0
+    def _take_batch(self) -> tuple[Changes, bool]:
+        with self._reading:
+            self.next_batch += 1
+            self._read()
+            self._applying, self._pending, self._carried = self._pending, {}, {}
+            self._renamed_in = set(), self._renamed_in[0]
+            overflowed, self._overflowed = self._overflowed, False
+            self._asleep = not (self._applying or overflowed)
+            return self._applying, overflowed
+
+    def _read(self) -> None:
+        try:
+            events = os.read(self._fd, 1 << 20) if self._fd >= 0 else b""
+        except BlockingIOError:
+            return
+        changes, at = self._pending, 0
         while at < len(events):
             watch, mask, cookie, length = _EVENT.unpack_from(events, at)
             at += _EVENT.size + length
@@ -135,10 +193,11 @@ class Watcher:
                 key = node, events[at - length : at].rstrip(b"\0")
                 heard = changes.get(key, 0) | mask
                 if mask & In.IN_MOVED_FROM:
-                    carried[cookie] = heard & _WRITES
+                    self._carried[cookie] = heard & _WRITES
                 elif mask & In.IN_MOVED_TO:
-                    heard |= carried.get(cookie, 0)
+                    heard |= self._carried.get(cookie, 0)
+                if mask & (ARRIVED | LEFT):
+                    self._renamed_in[0].add(node)
                 changes[key] = heard
             if mask & In.IN_Q_OVERFLOW:
-                overflowed = True
-        return changes, overflowed
+                self._overflowed = True

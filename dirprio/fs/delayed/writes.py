@@ -9,7 +9,7 @@ import os
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 from dirprio.fs.delayed.overlay import OverlayReader, overlaid_attributes, overlaid_seek
 from dirprio.fs.delayed.target import Below, NodeTarget
@@ -17,6 +17,7 @@ from dirprio.fs.file_data import WriteThrough
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.writing import Changes
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Cost
 from dirprio.source.stamp import CLOCK_TICK_NS
 from dirprio.storage.writeback.write_back import WriteBack
@@ -35,6 +36,8 @@ class DelayedWrites:
         self.write_back = write_back
         self.cached_read = reader.cached_read
         self.read = reader.read
+        self.flush = direct.flush
+        self.release = direct.release
         self._direct = direct
         self._below = below
         self._blocks = below.blocks
@@ -56,9 +59,9 @@ class DelayedWrites:
         next_dirty = functools.partial(self.write_back.next_range, node)
         return overlaid_seek(offset, whence, self._size_bytes(node), next_dirty, seek_beneath)
 
-    def sync(self, node: Node, data_only: bool) -> None:
+    def sync(self, node: Node, data_only: bool, through: Descriptor | None) -> None:
         if not self.write_back.fsync(node):
-            self._direct.sync(node, data_only)
+            self._direct.sync(node, data_only, through)
 
     def change(self, node: Node, changes: Changes) -> None:
         if self._only_touches(node, changes) and self.write_back.touch(node, _now_ns(node)):
@@ -73,20 +76,31 @@ class DelayedWrites:
         with self.write_back.settled(node):
             self._direct.change(node, changes)
 
+    def opening(self, node: Node, truncating: bool) -> AbstractContextManager[None]:
+        return self.write_back.truncating(node, 0) if truncating else nullcontext()
+
     def settled(self, node: Node) -> AbstractContextManager[None]:
         return self.write_back.settled(node)
 
     def close(self) -> None:
         self.write_back.close()
 
-    def write(self, node: Node, offset: int, data: bytes | memoryview, append: bool, cost: Cost) -> int:
+    def write(
+        self,
+        node: Node,
+        offset: int,
+        data: bytes | memoryview,
+        append: bool,
+        cost: Cost,
+        through: Descriptor | None,
+    ) -> int:
         if data and self._can_delay(node, offset, len(data), append):
             target = functools.partial(NodeTarget, self._below, node)
             if self.write_back.write(node, offset, bytes(data), _now_ns(node), target):
                 self._blocks.note_delayed_write(node)
                 return len(data)
         with self.write_back.settled(node):
-            return self._direct.write(node, offset, data, append, cost)
+            return self._direct.write(node, offset, data, append, cost, through)
 
     def _only_touches(self, node: Node, changes: Changes) -> bool:
         """Whether it truncates a dirty file to the size that it has, as SQLite does after each checkpoint."""
@@ -101,11 +115,12 @@ class DelayedWrites:
 
     def _can_delay(self, node: Node, offset: int, length: int, append: bool) -> bool:
         """False for the writes whose outcome only the source can decide."""
-        if not _is_ordinary(node):
+        if not _is_ordinary(node) or node.volume.kind.close_matters:
             return False
         if append:
-            if node not in self.write_back.files:
-                self._writer.check(node)  # someone else may have appended
+            # The check finds someone else's appends, and a file that takes nothing but appends.
+            if node not in self.write_back.files and self._writer.check(node).opened_to_append:
+                return False
             if node.link_count > 1 or offset != self._size_bytes(node):
                 return False
         if offset + length > _ALWAYS_FITS_BYTES and offset + length > node.size_bytes:

@@ -6,6 +6,7 @@ so the kernel driver sends them as they are.
 
 import os
 import struct
+import sys
 from typing import NamedTuple
 
 _LAYOUT = struct.Struct("=QQQqqqIIIIIIIIII")
@@ -68,3 +69,12 @@ def unchanged(old: bytes, new: bytes) -> bool:
 
 def same_size_and_mtime(old: bytes, new: bytes) -> bool:
     return old[8:16] == new[8:16] and old[32:40] == new[32:40] and old[52:56] == new[52:56]
+
+
+def with_size(packed: bytes, size_bytes: int) -> bytes:
+    return packed[:8] + size_bytes.to_bytes(8, sys.byteorder) + packed[16:]
+
+
+def without_mode_bits(packed: bytes, bits: int) -> bytes:
+    mode: int = MODE.unpack_from(packed)[0] & ~bits
+    return packed[:60] + mode.to_bytes(4, sys.byteorder) + packed[64:]

@@ -7,7 +7,7 @@ from dirprio.cache.blocks import block_length, block_span, pieces
 from dirprio.cache.pools import MOUNT_OVERHEAD, Account
 from dirprio.cache.rules import Rule
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.nodes import OPENED, WRITTEN, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, OPENED, WRITTEN, Node
 from dirprio.fs.inodes.store import NodeStore
 
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
@@ -97,6 +97,11 @@ class Blocks:
             node.account.misses += misses
             return node.version, node.attrs, misses
 
+    def contents(self, node: Node) -> dict[int, bytes]:
+        """A file's resident blocks, by index. It counts as no use of them."""
+        with self._lock:
+            return {index: block.data for index, block in (node.blocks or {}).items()}
+
     def trim(self, blocks: Pieces, offset: int, length: int) -> Pieces:
         """Cut whole blocks down to the range that was asked for."""
         start = offset % self.block_size_bytes
@@ -116,7 +121,13 @@ class Blocks:
             node.flags |= WRITTEN | OPENED
 
     def end_change(
-        self, node: Node, attrs: bytes, batch: int, changed: tuple[int, int], update: Update
+        self,
+        node: Node,
+        attrs: bytes,
+        batch: int,
+        changed: tuple[int, int],
+        update: Update,
+        estimated: bool = False,
     ) -> None:
         """`changed` is the offset and length of what may differ, besides the file's end.
 
@@ -129,8 +140,14 @@ class Blocks:
             for notify in store.on_own_change:
                 notify(node, old_attrs, *changed)
             same_mode = attributes.MODE.unpack_from(old_attrs) == attributes.MODE.unpack_from(attrs)
-            if not update(attributes.SIZE.unpack_from(old_attrs)[0]) or not same_mode:
+            old_size_bytes = attributes.SIZE.unpack_from(old_attrs)[0]
+            as_expected = update(old_size_bytes)
+            store.kernel_sizes.note_write(node, old_size_bytes, sum(changed), as_expected)
+            if not (as_expected and same_mode):
                 store.invalidate(node)
+            if estimated:
+                node.flags |= ESTIMATED
+                node.expires = 0.0
             store.balance()
 
     def fail_change(self, node: Node, batch: int) -> None:

@@ -10,6 +10,7 @@ from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.listing import Entry, Listing
 from dirprio.fs.inodes.nodes import (
     FOREVER,
+    MOUNTPOINT,
     OPENED,
     RACY,
     RETIRED,
@@ -21,7 +22,8 @@ from dirprio.fs.inodes.nodes import (
     Place,
 )
 from dirprio.fs.inodes.store import NodeStore
-from dirprio.source.source import Volume
+from dirprio.source.kinds import Identity
+from dirprio.source.volumes import Volume
 
 _MAX_ABSENT_NAMES = 8192  # in one directory
 
@@ -38,11 +40,30 @@ class Dentries:
         """It grows whenever a name is taken from a node."""
         return self._store.moves
 
-    def candidate(self, volume: Volume, status: os.stat_result, generation: int) -> Node:
+    def candidate(self, volume: Volume, status: os.stat_result, generation: int, is_mountpoint: bool) -> Node:
         """A node for a file that was just seen. It is not in the table yet."""
         inode = status.st_ino ^ volume.inode_mask
         kind = Directory if stat.S_ISDIR(status.st_mode) else Node
-        return kind(self._store.cache.normal, volume, inode, generation, attributes.pack(status, inode))
+        node = kind(self._store.cache.normal, volume, inode, generation, attributes.pack(status, inode))
+        node.flags = MOUNTPOINT if is_mountpoint else 0
+        return node
+
+    def with_number(self, inode: int) -> Node | None:
+        """The node that has an inode number. It is not held."""
+        with self._lock:
+            return self._store.find(inode)
+
+    def renumber(self, node: Node, volume: Volume, inode: int, generation: int) -> None:
+        with self._lock:
+            self._store.renumber(node, inode)
+            node.volume, node.generation = volume, generation
+
+    def other_spellings(self, directory: Directory, name: bytes) -> list[tuple[bytes, Node]]:
+        """The names that differ from one only in case, in a directory that ignores it. Nodes are not held."""
+        with self._lock:
+            return [
+                (each, directory.children[each]) for each in self._store.spellings.others(directory, name)
+            ]
 
     def lookup(self, directory: Directory, name: bytes) -> Node | float | None:
         """The node; or, for a name that does not exist, until when that is valid; or None if unknown."""
@@ -55,7 +76,7 @@ class Dentries:
                 if node.expires > now and (node.links is None or directory.flags & WATCHED):
                     self._store.hold(node)
                     return node
-            elif (index := directory.index) is not None:
+            elif (index := directory.index) is not None and not directory.ignores_case:
                 if (expires := index.absent.get(name, 0.0)) > now:
                     return expires
                 listing = index.listing
@@ -108,13 +129,16 @@ class Dentries:
             self._note_absent(directory, name)
 
     def record_present(
-        self, directory: Directory, name: bytes, candidate: Node, status: os.stat_result
+        self, directory: Directory, name: bytes, candidate: Node, status: os.stat_result, apart: bool = False
     ) -> tuple[Node, bool]:
-        """The source has this file under a name. Returns its node, and whether that is now valid."""
+        """The source has this file under a name. Returns its node, and whether that is now valid.
+
+        With `apart`, it is not the file of another name that has the same inode number.
+        """
         store = self._store
         with self._lock:
             _require_current(directory)
-            node = self._name(directory, name, candidate)
+            node = self._name(directory, name, candidate, apart)
             must_check = node.flags & RACY or node.needs_watch
             is_valid = not must_check and attributes.unchanged(node.attrs, candidate.attrs)
             if is_valid:
@@ -126,9 +150,7 @@ class Dentries:
         """We made a file; with no name, as O_TMPFILE does. `opened`: we have it open for writing."""
         store = self._store
         with self._lock:
-            if not candidate.volume.stable_inodes and (namesake := store.find(candidate.inode)):
-                store.retire(namesake)
-            node = self._enter(candidate)
+            node = self._enter(candidate, apart=candidate.volume.kind.identity is not Identity.GENERATION)
             node.flags |= WRITTEN | (OPENED if opened else 0)
             if name is None:
                 node.flags |= UNLINKED
@@ -243,19 +265,21 @@ class Dentries:
             store.unlink_all_names(node)
             return True
 
-    def _enter(self, candidate: Node) -> Node:
+    def _enter(self, candidate: Node, apart: bool = False) -> Node:
         """Hold the table's node for a candidate's file: the candidate, if there was none."""
         store = self._store
-        node = store.find(candidate.inode)
+        node = None if apart else store.find(candidate.inode)
         if node is not None and not _same_inode(node, candidate):
             store.retire(node)
+            node = None
+        elif node is not None and not _may_be_another_name(node, candidate):
             node = None
         if node is None:
             store.add(node := candidate)
         store.hold(node)
         return node
 
-    def _name(self, directory: Directory, name: bytes, candidate: Node) -> Node:
+    def _name(self, directory: Directory, name: bytes, candidate: Node, apart: bool) -> Node:
         store = self._store
         known = directory.children.get(name)
         if known is not None and known.inode == candidate.inode and _same_inode(known, candidate):
@@ -264,7 +288,7 @@ class Dentries:
             return known
         if known is not None:
             store.unlink_name(directory, name)
-        node = self._enter(candidate)
+        node = self._enter(candidate, apart)
         if not self._attach(directory, name, node):
             store.release(node)
             raise os_error(errno.ELOOP)
@@ -320,3 +344,10 @@ def _same_inode(node: Node, candidate: Node) -> bool:
     if node.volume is not candidate.volume or stat.S_IFMT(node.mode ^ candidate.mode):
         return False
     return node.generation == candidate.generation
+
+
+def _may_be_another_name(node: Node, candidate: Node) -> bool:
+    """A source without lasting inode numbers may have given the node's to an unrelated file."""
+    if node.volume.stable_inodes or isinstance(node, Directory) or candidate.link_count > 1:
+        return True
+    return attributes.same_size_and_mtime(node.attrs, candidate.attrs)

@@ -15,7 +15,9 @@ class Expiry:
     def of_names(self, directory: Directory) -> float:
         """When something just learned about the names in a directory expires."""
         now = time.monotonic()
-        if directory.flags & WATCHED and not self.by_time_only and now > self.events_lost_until:
+        # Where case is ignored, an event may spell a name in another way than we know it.
+        is_heard = directory.flags & WATCHED and not directory.ignores_case
+        if is_heard and not self.by_time_only and now > self.events_lost_until:
             return FOREVER
         return now + self.seconds
 

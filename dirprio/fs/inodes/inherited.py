@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.nodes import RETIRED, ROOT_ID, UNLINKED, WRITTEN, Directory, Node, Place
+from dirprio.fs.inodes.nodes import INHERITED, RETIRED, ROOT_ID, UNLINKED, WRITTEN, Directory, Node, Place
 from dirprio.fs.inodes.record import DELAYED, LOCKED, LOST, UNSYNCED, NodeRecord
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.source.descriptors import Descriptor
-from dirprio.source.source import Volume
+from dirprio.source.volumes import Volume
 
 _FIRST_SPARE_ID, _SPARE_IDS_PER_DAEMON = 1 << 63, 1 << 40
 
@@ -49,6 +49,7 @@ class InheritedNodes:
                     node.flags = (
                         WRITTEN  # a FUSE source may have stamped it again, when our files were closed
                     )
+                node.flags |= INHERITED
                 if node_id != node.inode:
                     node.id = node_id
                 by_id[node.id] = node
@@ -102,6 +103,8 @@ class InheritedNodes:
                     self._orphan(node)
                     continue
                 names[node.name], node.parent = node, directory
+                if directory.volume.ignores_case:
+                    store.spellings.add(directory, node.name)
                 if isinstance(node, Directory):
                     pending.append(node)
                     if store.rules:

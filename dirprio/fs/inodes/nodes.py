@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dirprio.cache.pools import Account, CachedFile
 from dirprio.fs.inodes.attributes import LINKS, MODE, SIZE
 from dirprio.fs.inodes.listing import DOT_COOKIE, DOT_DOT_COOKIE, Entry, Listing
-from dirprio.source.source import Volume
+from dirprio.source.volumes import Volume
 
 ROOT_ID = 1
 FOREVER = float("inf")
@@ -19,6 +19,12 @@ RACY = 4  # seen so soon after a change that another could follow with the same 
 WATCHED = 8  # has an inotify watch of its own
 RETIRED = 16  # its inode number now means another file, or may
 OPENED = 32  # we have opened it for writing, and the watcher has not yet heard us close it
+MOUNTPOINT = 64  # something is mounted on its name, so its directory's watch may not hear of it
+FOLDS_CASE = 128  # a directory with the casefold flag
+FROZEN = 256  # it was replaced while open, and the source now gives its successor's attributes
+STREAM = 512  # it is being written from empty, so its size is known without asking
+ESTIMATED = 1024  # its attributes were worked out from such writes
+INHERITED = 2048  # from an earlier daemon, and we do not know what size the kernel has for it
 
 Xattrs = tuple[tuple[bytes, bytes | None], ...]  # every name, with the value if it is an ACL
 
@@ -102,7 +108,7 @@ class Node(CachedFile):
         """A parent's watch misses a directory's entries, and writes through a file's other names."""
         if self.flags & WATCHED or self.volume.remote:
             return False
-        return isinstance(self, Directory) or self.link_count > 1
+        return isinstance(self, Directory) or self.link_count > 1 or bool(self.flags & MOUNTPOINT)
 
     @property
     def needs_pin(self) -> bool:
@@ -142,6 +148,16 @@ class Directory(Node):
     def listing(self) -> Listing | None:
         index = self.index
         return None if index is None else index.listing
+
+    @property
+    def ignores_case(self) -> bool:
+        """True also while that is not yet known."""
+        return self.volume.ignores_case is not False or bool(self.flags & FOLDS_CASE)
+
+    @property
+    def shares_dentries(self) -> bool:
+        """Whether the kernel may cache look-ups here. It knows neither other spellings nor who asked."""
+        return not (self.ignores_case or self.volume.per_caller)
 
     def dot_entries(self) -> list[Entry]:
         kind, above = stat.S_IFDIR >> 12, self.parent or self

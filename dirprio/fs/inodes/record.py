@@ -16,7 +16,7 @@ from struct import Struct
 from dirprio.fs.inodes.nodes import ROOT_ID, Directory, Node
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.source import syscalls
-from dirprio.source.source import VOLUME_SHIFT
+from dirprio.source.volumes import VOLUME_SHIFT
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,28 @@ from dirprio.cache.metadata import MetadataPools
 from dirprio.cache.pools import MOUNT_OVERHEAD, Block, BlockCache
 from dirprio.cache.rules import PriorityTable, Rule
 from dirprio.fs.inodes.expiry import Expiry
+from dirprio.fs.inodes.kernel_sizes import KernelSizes
 from dirprio.fs.inodes.listener import Listener
-from dirprio.fs.inodes.nodes import FOREVER, RACY, RETIRED, ROOT_ID, WATCHED, Directory, Index, Node, join
-from dirprio.source.descriptors import READ, WRITE, DescriptorCache
+from dirprio.fs.inodes.nodes import (
+    FOREVER,
+    RACY,
+    RETIRED,
+    ROOT_ID,
+    UNLINKED,
+    WATCHED,
+    Directory,
+    Index,
+    Node,
+    join,
+)
+from dirprio.fs.inodes.spellings import Spellings
+from dirprio.source.descriptors import READ, DescriptorCache
+from dirprio.source.kinds import Identity
 from dirprio.source.stamp import Stamp
 
 NODE_BYTES = 700  # in the metadata pools; a file with blocks pays for its node in the block cache
 NORMAL_METADATA_BYTES = 8 << 20
+_LARGE_FILE_BYTES = 1 << 20
 
 
 class NodeStore:
@@ -30,9 +45,11 @@ class NodeStore:
         self.cache = BlockCache(size_bytes, policy, MOUNT_OVERHEAD, self._note_eviction)
         self.rules = PriorityTable()
         self.by_id: dict[int, Node] = {}
+        self.spellings = Spellings()
+        self.kernel_sizes = KernelSizes()
         self.moves = 0  # grows whenever a name is taken from a node
         # These are called under the lock, so none may block.
-        self.on_drop: list[Callable[[Node], None]] = [descriptors.release]
+        self.on_drop: list[Callable[[Node], None]] = [descriptors.release, self.kernel_sizes.forget]
         self.on_watch_end: list[Callable[[Node], None]] = []
         self.on_stale: list[Callable[[Node], None]] = []  # before its contents or its last name go
         self.on_own_change: list[Callable[[Node, bytes, int, int], None]] = []  # old attributes, and a range
@@ -53,6 +70,8 @@ class NodeStore:
     def add(self, node: Node) -> None:
         if not self.by_id:
             node.id = ROOT_ID
+        elif not node.generation or node.volume.kind.identity is not Identity.GENERATION:
+            node.id = 0  # an id may come back only with another generation, or old file handles would work
         while node.id in self.by_id or not node.id:
             node.id = next(self._spare_ids)
         self.by_id[node.id] = node
@@ -81,6 +100,13 @@ class NodeStore:
         if self._aliased.get(node.inode) is node:
             del self._aliased[node.inode]
 
+    def renumber(self, node: Node, inode: int) -> None:
+        if self._aliased.get(node.inode) is node:
+            del self._aliased[node.inode]
+        node.inode = inode
+        if not node.flags & RETIRED:
+            self._aliased[inode] = node
+
     def hold(self, node: Node) -> None:
         if not node.refcount:
             self._metadata.remove(node)
@@ -95,6 +121,8 @@ class NodeStore:
     def attach(self, directory: Directory, name: bytes, node: Node) -> None:
         """Record a name, which must be free. A directory must have no other."""
         directory.children[name] = node
+        if directory.ignores_case:
+            self.spellings.add(directory, name)
         if node.parent is None:
             node.parent, node.name = directory, name
             if node.record_at:
@@ -112,7 +140,10 @@ class NodeStore:
         """Make a directory's index agree that a name leads to a node."""
         if (index := directory.index) is not None:
             index.absent.pop(name, None)
-            if index.listing is not None:
+            if index.listing is not None and directory.ignores_case:
+                if name not in index.listing:  # the source may spell it in another way
+                    index.listing.expires = 0.0
+            elif index.listing is not None:
                 index.listing.add(name, node.inode, node.mode >> 12)
                 self.keep_index(directory)
 
@@ -158,7 +189,11 @@ class NodeStore:
         node.target = node.xattrs = None
         if not isinstance(node, Directory):
             self.drop_blocks(node)
-            if node.volume.remote:  # an open file may go on showing what was there when it was opened
+            # A descriptor may go on showing what was there when it was opened. While a program only reads
+            # the file, that is its due, and it is how we tell an edit from a replacement.
+            if node.volume.remote and (
+                self.descriptors.has_writer(node) or not self.descriptors.is_open(node)
+            ):
                 self.descriptors.release_reader(node)
         elif not node.flags & WATCHED:
             self.drop_index(node)
@@ -175,10 +210,14 @@ class NodeStore:
         if node is None or node.parent is not None:
             return
         descriptors = self.descriptors
-        still_open = descriptors.peek(node, WRITE) or descriptors.peek(node, READ)
+        still_open = descriptors.peek(node, READ) or descriptors.held(node)
         if not node.volume.stable_inodes:
             self.retire(node)
-        if node.flags & RETIRED or still_open is None:
+        if (
+            isinstance(node, Directory)
+            or still_open is None
+            or (node.flags & RETIRED and not descriptors.is_open(node))
+        ):
             descriptors.release(node)
         else:
             descriptors.pin(node, still_open)
@@ -255,6 +294,7 @@ class NodeStore:
         node = directory.children.pop(name, None)
         if node is None:
             return None
+        self.spellings.remove(directory, name)
         if node.links is None:
             node.parent = None
         else:
@@ -295,6 +335,8 @@ class NodeStore:
         self._metadata.remove(node)
         self.retire(node)
         del self.by_id[node.id]
+        if node.flags & UNLINKED and node.size_bytes >= _LARGE_FILE_BYTES:
+            self.descriptors.hurry()  # only our descriptor keeps its space
         self.end_watch(node)
         for notify in self.on_drop:
             notify(node)

@@ -10,7 +10,20 @@ from typing import Any
 
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.listener import Listener
-from dirprio.fs.inodes.nodes import OPENED, RACY, UNLINKED, WATCHED, WRITTEN, Directory, Node, Xattrs
+from dirprio.fs.inodes.nodes import (
+    ESTIMATED,
+    FOLDS_CASE,
+    FROZEN,
+    OPENED,
+    RACY,
+    STREAM,
+    UNLINKED,
+    WATCHED,
+    WRITTEN,
+    Directory,
+    Node,
+    Xattrs,
+)
 from dirprio.fs.inodes.store import NodeStore
 
 _NODE_LOCKS = 1021
@@ -43,10 +56,10 @@ class InodeTable:
         self._store.listener = listener
 
     def node_lock(self, node: Node) -> AbstractContextManager[bool]:
-        return self._node_locks[node.id % _NODE_LOCKS | node.volume.inode_mask]  # type: ignore[no-any-return]
+        return self._node_locks[node.id % _NODE_LOCKS | node.volume.lock_group]  # type: ignore[no-any-return]
 
     def node_locks(self, *nodes: Node | None) -> NodeLocks:
-        places = sorted({node.id % _NODE_LOCKS | node.volume.inode_mask for node in nodes if node})
+        places = sorted({node.id % _NODE_LOCKS | node.volume.lock_group for node in nodes if node})
         return NodeLocks([self._node_locks[at] for at in places])
 
     def add_root(self, root: Directory) -> None:
@@ -116,7 +129,9 @@ class InodeTable:
     def record_foreign_change(self, node: Node, attrs: bytes) -> None:
         """Needs the node lock."""
         with self._lock:
+            self._store.kernel_sizes.note_foreign_change(node, attrs)
             node.attrs = attrs
+            node.flags &= ~ESTIMATED
             self._store.invalidate(node)
 
     def record_own_change(self, node: Node, attrs: bytes, times_set_in: int | None = None) -> None:
@@ -125,7 +140,9 @@ class InodeTable:
         `times_set_in` is the watcher's next batch, if the change set the times.
         """
         with self._lock:
+            self._store.kernel_sizes.note_foreign_change(node, attrs)
             old_attrs, node.attrs = node.attrs, attrs
+            node.flags &= ~ESTIMATED
             if times_set_in is not None:
                 node.modified_in = times_set_in
             elif node.is_file and not attributes.same_size_and_mtime(old_attrs, attrs):
@@ -159,6 +176,30 @@ class InodeTable:
         """Note that we are changing a node; with `opened`, through a descriptor that is open for writing."""
         with self._lock:
             node.flags |= WRITTEN | (OPENED if opened else 0)
+
+    def begin_stream(self, node: Node) -> None:
+        """A program has created or emptied a file, and has it open for writing."""
+        if node.volume.kind.close_matters:
+            with self._lock:
+                node.flags |= STREAM
+
+    def end_stream(self, node: Node) -> None:
+        with self._lock:
+            node.flags &= ~STREAM
+
+    def freeze(self, node: Node) -> None:
+        """Keep a replaced file's attributes as they are."""
+        with self._lock:
+            node.flags |= FROZEN
+
+    def mark_folds_case(self, directory: Directory) -> None:
+        with self._lock:
+            directory.flags |= FOLDS_CASE
+
+    def is_append(self, node: Node, offset: int, size_bytes: int) -> bool:
+        """For a write through a descriptor with O_APPEND, to a file that we show with this size."""
+        with self._lock:
+            return self._store.kernel_sizes.is_append(node, offset, size_bytes)
 
     def note_close_event(self, watched: Node, name: bytes, is_ours: Callable[[Node], bool]) -> None:
         """Once inotify has reported our own close of a file, the next close is someone else's."""

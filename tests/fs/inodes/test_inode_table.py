@@ -7,12 +7,13 @@ from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.source.descriptors import DescriptorCache
-from dirprio.source.source import Volume
+from dirprio.source.kinds import LOCAL
+from dirprio.source.volumes import Volume
 
 
 def test_a_held_directory_keeps_its_place_while_its_parent_is_between_two_names(tmp_path):
     table = NodeStore(1 << 20, "lru", Expiry(None), DescriptorCache(8))
-    volume = Volume(0, 0, remote=False, stable_inodes=True)
+    volume = Volume(0, 0, LOCAL)
     root, parent, ruled = directories = [
         Directory(table.cache.normal, volume, inode, 0, attributes.pack(os.stat(tmp_path), inode))
         for inode in (10, 11, 12)
