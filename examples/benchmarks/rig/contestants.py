@@ -26,6 +26,7 @@ PROGRAMS = {
     "plain": (),
     "vmtouch": ("vmtouch",),
     "bindfs": ("bindfs", "fusermount3"),
+    "sshfs": ("sshfs", "fusermount3"),
     "rclone": ("rclone", "fusermount3"),
     "dirprio": ("fusermount3",),
     "fusepy": ("fusermount3",),
