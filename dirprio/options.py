@@ -32,3 +32,4 @@ class MountOptions:
     auto_restart: bool | None = None  # None: on, if the driver can
     saved_rules: bool = True  # False: neither load nor save rules, for temporary mounts
     lock_pages_bytes: int = 0  # of protected files, locked in the kernel's cache
+    prefetch: bool | None = None  # None: only from distant sources

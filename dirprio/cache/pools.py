@@ -141,6 +141,16 @@ class BlockCache:
             account.own_order.touch(block)
         return block
 
+    def renew(self, file: CachedFile, index: int) -> Block | None:
+        """Like `get`, for `warm`: it counts as neither a hit nor a miss."""
+        account = file.account
+        block = file.blocks.get(index) if file.blocks else None
+        if block is not None:
+            account.order.touch(block)
+            if account.own_order is not None:
+                account.own_order.touch(block)
+        return block
+
     def put(self, file: CachedFile, index: int, size_bytes: int, data: Any = None) -> Block | None:
         """Make room for a block and admit it, in place of any old copy. None if it cannot be cached."""
         blocks = file.blocks

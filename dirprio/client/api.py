@@ -102,6 +102,18 @@ class Client:
         """Load files and trees, as far as they fit."""
         return cast(results.Warmed, self.call("warm", paths=self._existing(paths), on_progress=on_progress))
 
+    def warm_from(
+        self, paths: Iterable[StrPath], *, on_progress: Callable[[results.WarmProgress], object] | None = None
+    ) -> results.WarmedList:
+        """Like `warm`, for any number of paths. Those that are missing or outside are passed over."""
+        from dirprio.client import warm_list
+
+        return warm_list.warm(
+            self._current_entry(),
+            paths,
+            lambda batch: self.call("warm", paths=batch, missing_ok=True, on_progress=on_progress),
+        )
+
     def evict(self, *paths: StrPath) -> results.Evicted:
         """Drop files and trees from the pools and from the kernel's cache."""
         return cast(results.Evicted, self.call("evict", paths=self._existing(paths)))

@@ -60,6 +60,14 @@ _SECTIONS: Mapping[str, Table] = {
         "staged_bytes": ("read_ahead_staged_bytes_total", "Bytes fetched ahead of readers."),
         "used_bytes": ("read_ahead_used_bytes_total", "Bytes fetched ahead that were then read."),
     },
+    "prefetch": {
+        "staged_bytes": ("prefetch_staged_bytes_total", "Bytes of files fetched before anyone asked."),
+        "used_bytes": ("prefetch_used_bytes_total", "Prefetched bytes that were then read."),
+        "wasted_bytes": ("prefetch_wasted_bytes_total", "Prefetched bytes that were dropped unread."),
+        "depth": ("prefetch_depth", "The most requests that are sent ahead at once."),
+        "listings": ("ahead_listings_total", "Directories listed ahead of need."),
+        "checked_names": ("ahead_checked_names_total", "Names revalidated ahead of need."),
+    },
     "disk": {
         "size_bytes": ("disk_size_bytes", "The disk tier's budget."),
         "bytes": ("disk_resident_bytes", "Data held in the disk tier."),
@@ -91,7 +99,7 @@ class _Snapshot(Collector):
         yield from self._families(_POOL, [({"pool": name}, pool) for name, pool in status["pools"].items()])
         yield from self._families(_RULE, [({"rule": rule["path"]}, rule) for rule in self._rules])
         for section, table in _SECTIONS.items():
-            yield from self._families(table, [({}, status[section])] if status[section] else [])
+            yield from self._families(table, [({}, status[section])] if status.get(section) else [])
 
     def _families(
         self, table: Table, rows: Sequence[tuple[dict[str, str], Mapping[str, Any]]]

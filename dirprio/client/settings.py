@@ -142,6 +142,9 @@ SETTINGS = (
         "SIZE",
         "most to fetch ahead of a reader, up to 1G; 0 turns it off (default: 2M)",
     ),
+    _on_off(
+        "prefetch", "fetch the next files of a program that walks a tree (default: on if the source is far)"
+    ),
     Setting("disk-cache", "disk_cache", _path, "DIR", "keep a second tier in this local directory"),
     Setting(
         "disk-size",

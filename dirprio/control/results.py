@@ -98,6 +98,7 @@ class Status(TypedDict):
     processes: list[Process]
     locked: dict[str, int] | None
     read_ahead: dict[str, Any] | None
+    prefetch: dict[str, Any] | None
     disk: dict[str, Any] | None
     write_out: dict[str, Any] | None
 
@@ -112,6 +113,11 @@ class Warmed(WarmProgress):
     total_files: int
     complete: bool
     errors: int
+
+
+class WarmedList(Warmed):
+    missing: list[str]
+    outside: list[str]
 
 
 class Added(TypedDict):

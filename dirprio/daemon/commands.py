@@ -16,7 +16,7 @@ from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Directory
 from dirprio.options import MountOptions
-from dirprio.priority import residency
+from dirprio.priority import residency, warming
 from dirprio.priority.memory import Governor, return_free_memory
 from dirprio.priority.page_locks import PageLocks
 from dirprio.priority.saved_rules import relative_path
@@ -98,6 +98,7 @@ class Commands:
             "processes": fs.activity.processes(_PROCESSES_IN_STATUS),
             "locked": self.page_locks.status() if self.page_locks else None,
             "read_ahead": read_ahead.status() if read_ahead else None,
+            "prefetch": fs.ahead.status(),
             "disk": tier.status() | {"recovery_warnings": fs.disk.warnings} if tier and fs.disk else None,
             "write_out": write_out,
         }
@@ -106,9 +107,17 @@ class Commands:
         return self.rules.add(arguments, progress) | {"size_bytes": self.governor.size_bytes}
 
     def warm(self, arguments: Arguments, progress: Progress) -> dict[str, Any]:
-        paths = self._paths(arguments)
-        warming = residency.Warming(self.fs, self.options.block_size_bytes)
-        return dataclasses.asdict(warming.run(paths, lambda so_far: progress(dataclasses.asdict(so_far))))
+        passed_over = {}
+        if arguments.get("missing_ok"):
+            paths, missing, linked = warming.find(self.fs, _relative_paths(arguments))
+            passed_over = {
+                "missing": list(map(os.fsdecode, missing)),
+                "linked": list(map(os.fsdecode, linked)),
+            }
+        else:
+            paths = self._paths(arguments)
+        warmed = warming.Warming(self.fs).run(paths, lambda so_far: progress(dataclasses.asdict(so_far)))
+        return dataclasses.asdict(warmed) | passed_over
 
     def restore_rules(self) -> None:
         """After a mount: find the saved rules' directories, and warm those that ask for it, highest first."""
@@ -116,7 +125,7 @@ class Commands:
         for rule in sorted(self.fs.rules, key=lambda rule: -rule.level):
             if rule.warm and not rule.bypass:
                 try:
-                    residency.Warming(self.fs, self.options.block_size_bytes).run([rule.path], lambda _: None)
+                    warming.Warming(self.fs).run([rule.path], lambda _: None)
                 except OSError as error:
                     log.warning("cannot warm %s: %s", self._shown(rule.path), error.strerror)
 
@@ -185,12 +194,16 @@ class Commands:
 
     def _paths(self, arguments: Arguments) -> list[bytes]:
         """The `paths` argument. All are checked before any is acted on."""
-        given = arguments.get("paths")
-        if not isinstance(given, list):
-            raise DirprioError("paths must be a list")
-        with explained("paths"):
-            paths = [relative_path(each) for each in given]
+        paths = _relative_paths(arguments)
         for path in paths:
             with explained(self._shown(path)), self.fs.tree.at(path):
                 pass
         return paths
+
+
+def _relative_paths(arguments: Arguments) -> list[bytes]:
+    given = arguments.get("paths")
+    if not isinstance(given, list):
+        raise DirprioError("paths must be a list")
+    with explained("paths"):
+        return [relative_path(each) for each in given]

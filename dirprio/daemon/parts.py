@@ -4,6 +4,9 @@ from typing import TYPE_CHECKING
 
 from dirprio.cache.rules import PriorityTable
 from dirprio.fs.activity import Activity
+from dirprio.fs.ahead.ahead import Ahead
+from dirprio.fs.ahead.fetching import Fetcher
+from dirprio.fs.ahead.staging import Staging
 from dirprio.fs.coherence.catching_up import CatchUp
 from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
@@ -117,7 +120,10 @@ def build_filesystem(
         store.on_stale.append(tier_coherence.forget)
         store.on_own_change.append(tier_coherence.note_own_change)
         priorities.on_change.append(tier.note_rules_changed)
-    lower = LowerLayers(source, opener, options.block_size_bytes, read_ahead, tier)
+    staging = Staging()
+    fetcher = Fetcher(source, opener, coherence, staging, tier_coherence.holds if tier_coherence else None)
+    ahead = Ahead(table, dentries, tree, expiry, fetcher, staging, options.prefetch)
+    lower = LowerLayers(source, opener, options.block_size_bytes, read_ahead, tier, ahead)
 
     # Files' data
     reader = Reader(table, blocks, opener, coherence, lower)
@@ -160,6 +166,7 @@ def build_filesystem(
         activity=Activity(),
         stale=StaleNodes(store),
         succession=succession,
+        ahead=ahead,
         read_ahead=read_ahead,
         disk=disk,
         tier=tier,

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from dirprio.cache.rules import PriorityTable, Rule
 from dirprio.errors import os_error
 from dirprio.fs.activity import Activity
+from dirprio.fs.ahead.ahead import Ahead
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.tier import TierCoherence
@@ -73,6 +74,7 @@ class Filesystem:
     activity: Activity
     stale: StaleNodes
     succession: Succession
+    ahead: Ahead
     read_ahead: ReadAhead | None
     disk: "CacheDisk | None"
     tier: "DiskTier | None"
@@ -223,6 +225,7 @@ class Filesystem:
             self.priorities.add(rule, as_directory(node))
 
     def close(self) -> None:
+        self.ahead.close()
         try:
             self.data.close()
         finally:

@@ -180,6 +180,10 @@ class Namespace:
                 # Made in the source a moment ago. ESTALE has the kernel look the name up again, and then
                 # report EEXIST or open the file, as the caller's flags and rights decide.
                 self._dentries.forget_listing(directory)
+                if name is not None and directory.volume.remote:  # its cached listing may still lack the name
+                    with suppress(OSError):
+                        if (found := self._tree.look_again(directory, name)) is not None:
+                            self._table.release(found)
                 raise os_error(errno.ESTALE) from None
             made = opened or Descriptor(os.open(name or b"", os.O_PATH | os.O_NOFOLLOW, dir_fd=above.fd))
             candidate = self._tree.new_node(os.fstat(made.fd), made.fd)

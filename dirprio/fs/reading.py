@@ -49,6 +49,22 @@ class Reader:
                 return [data]
             return pieces
 
+    def warm(self, node: Node, offset: int, length: int, in_memory: bool) -> None:
+        """Load a range onto the disk tier, if there is one, and perhaps into memory. It counts as no use."""
+        for _ in range(2):
+            self._coherence.revalidate(node)
+            read = self._blocks.begin_read(node, offset, length, share=in_memory, counted=False)
+            loaded: dict[int, bytes] = {}
+            try:
+                if read.missing:
+                    loaded = self._load(node, read, Cost(is_warming=True))
+            finally:
+                self._blocks.end_read(node, read, loaded if in_memory else {})
+            if loaded or not read.missing:
+                return
+            with self._table.node_lock(node):  # the file changed under the read
+                self._coherence.verify(node, self._opener.reader(node))
+
     def _read_past_pools(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces | None:
         """Just the range: the rest of its blocks would not be kept, and read-ahead does the gathering."""
         version, attrs, misses = self._blocks.count_bypass(node, offset, length)
@@ -86,13 +102,14 @@ class Reader:
         """A read's missing blocks; none if the file is no longer as it was when the read began."""
         size_bytes, step = attributes.SIZE.unpack_from(read.attrs)[0], self._blocks.block_size_bytes
         blocks: dict[int, bytes] = {}
-        source_bytes = cost.source_bytes
+        unchecked_bytes = cost.source_bytes - cost.staged_bytes
         for run in runs(read.missing):
             blocks.update(zip(run, self._lower.blocks(node, read.attrs, run, cost), strict=True))
         if any(len(data) != block_length(index, size_bytes, step) for index, data in blocks.items()):
             return {}
-        # What comes from the tier was read under these very attributes.
-        if cost.source_bytes != source_bytes and not self._coherence.still_matches(node, read.attrs):
+        # What comes from the tier, or was prefetched, was read under these very attributes.
+        must_check = cost.source_bytes - cost.staged_bytes != unchecked_bytes
+        if must_check and not self._coherence.still_matches(node, read.attrs):
             return {}
         if 0 in blocks:
             self._opener.keep_if_program(node, blocks[0])

@@ -115,22 +115,16 @@ class Tree:
         if (entries := self.cached_entries(directory, cookie, count)) is not None:
             return entries
         with self._table.node_lock(directory):
-            descriptor = self._opener.directory(directory)
-            mask = directory.volume.inode_mask
-            self._source.metadata_reads += 1
-            if directory.volume.kind.case is Case.BY_DIRECTORY and case.has_casefold_flag(descriptor):
-                self._table.mark_folds_case(directory)
-            expires = self._expiry.of_names(directory)
-            with os.scandir(descriptor.path) as found:
-                shown = (
-                    each
-                    for each in found
-                    if not self._silly_renames.conceals(directory, descriptor, each.name)
-                )
-                listing = Listing(
-                    ((each.name, each.inode() ^ mask, _type_of(each)) for each in shown), expires
-                )
-            return self._dentries.record_listing(directory, listing, cookie, count)
+            entries = self.cached_entries(directory, cookie, count)  # another may have listed it meanwhile
+            return self._list(directory, cookie, count) if entries is None else entries
+
+    def keep_listed(self, directory: Directory, valid_until: float) -> bool:
+        """See to it that a directory has a listing that outlasts a time. True if the source was asked."""
+        with self._table.node_lock(directory):
+            if (listing := directory.listing) is not None and listing.expires > valid_until:
+                return False
+            self._list(directory, 0, 0)
+            return True
 
     def readlink(self, node: Node) -> bytes:
         target = node.target  # a symlink never changes; it can only be replaced
@@ -148,6 +142,25 @@ class Tree:
         volume = self._volumes.of(status, fd, name)
         is_mountpoint = name in self._volumes.mountpoint_names
         return self._dentries.candidate(volume, status, volume.generation(fd, name), is_mountpoint)
+
+    def _list(self, directory: Directory, cookie: int, count: int) -> list[Entry]:
+        """Needs the node lock."""
+        descriptor = self._opener.directory(directory)
+        mask = directory.volume.inode_mask
+        self._source.metadata_reads += 1
+        if directory.volume.kind.case is Case.BY_DIRECTORY and case.has_casefold_flag(descriptor):
+            self._table.mark_folds_case(directory)
+        expires = self._expiry.of_names(directory)
+        with os.scandir(descriptor.path) as found:
+            shown = [
+                each for each in found if not self._silly_renames.conceals(directory, descriptor, each.name)
+            ]
+        # sshfs gives no types from its own cache, and it would take a stat for each name to learn them again.
+        listing = directory.listing if directory.volume.remote else None
+        names = (each.name for each in shown)
+        if listing is None or not self._dentries.renew_listing(listing, set(names), expires):
+            listing = Listing(((each.name, each.inode() ^ mask, _type_of(each)) for each in shown), expires)
+        return self._dentries.record_listing(directory, listing, cookie, count)
 
     def _match(self, directory: Directory, name: bytes) -> tuple[Node | None, bool]:
         """Make the table agree with the source on one name; also tell whether the node is up to date."""

@@ -8,13 +8,15 @@ from collections import deque
 # short of the other kind. Normal reads always keep one place and so cannot starve.
 NORMAL_READS = 16
 NORMAL_READS_BESIDE_PRIORITY = 1
+REMOTE_FACTOR = 4  # a link is mostly waiting, and carries many reads in the time of one
 PRIORITY_LINGER_SECONDS = 0.25
 
 
 class Gate:
     """Priority reads pass at once. Normal ones pass in order, and singly while priority reads are about."""
 
-    def __init__(self) -> None:
+    def __init__(self, remote: bool = False) -> None:
+        self._factor = REMOTE_FACTOR if remote else 1
         self._lock = threading.Lock()  # guards the four below
         self._priority_reads = 0
         self._priority_until = 0.0
@@ -46,5 +48,5 @@ class Gate:
 
     def _places(self) -> int:
         if self._priority_reads or time.monotonic() < self._priority_until:
-            return NORMAL_READS_BESIDE_PRIORITY
-        return NORMAL_READS
+            return self._factor * NORMAL_READS_BESIDE_PRIORITY
+        return self._factor * NORMAL_READS

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from dirprio.source.descriptors import Descriptor, DescriptorCache
-from dirprio.source.gate import Gate
 from dirprio.source.volumes import Volume, Volumes
 
 Result = TypeVar("Result")
@@ -22,10 +21,12 @@ _FORGET_SECONDS = 0.02
 class Cost:
     """What one request took from the source."""
 
-    __slots__ = ("misses", "source_bytes", "source_ns")
+    __slots__ = ("is_warming", "misses", "source_bytes", "source_ns", "staged_bytes")
 
-    def __init__(self) -> None:
+    def __init__(self, is_warming: bool = False) -> None:
+        self.is_warming = is_warming  # no program is waiting for it
         self.misses = self.source_bytes = self.source_ns = 0
+        self.staged_bytes = 0  # the part of `source_bytes` that had been prefetched
 
 
 class Source:
@@ -39,7 +40,6 @@ class Source:
         self.metadata_reads = 0
         self._lock = threading.Lock()  # guards the counters below
         self._reads = self._read_bytes = self._writes = self._write_bytes = self._busy_ns = 0
-        self._gate = Gate()
         self.volumes = Volumes(path, self.root)
         self.root_volume = self.volumes.root
 
@@ -48,17 +48,19 @@ class Source:
         own = self.root_volume.mount
         return volume.mount is not None and own is not None and volume.mount.mount_id == own.mount_id
 
-    def read(self, descriptor: Descriptor, offset: int, length: int, priority: bool, cost: Cost) -> bytes:
+    def read(
+        self, volume: Volume, descriptor: Descriptor, offset: int, length: int, priority: bool, cost: Cost
+    ) -> bytes:
         """Read a range, short only at the end of the file, and leave no copy in the source's page cache."""
-        fd = descriptor.fd
-        self._gate.enter(priority)
+        fd, gate = descriptor.fd, volume.gate
+        gate.enter(priority)
         started_ns = time.monotonic_ns()
         try:
             data = os.pread(fd, length, offset)
             while 0 < len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
                 data += more
         finally:
-            self._gate.leave(priority)
+            gate.leave(priority)
         service_ns = time.monotonic_ns() - started_ns  # without the wait at the gate
         cost.source_ns += service_ns
         with self._lock:

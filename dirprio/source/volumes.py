@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest
 from dirprio.mounts import MountEntry, mounts_beneath
 from dirprio.source import syscalls
 from dirprio.source.descriptors import Descriptor
+from dirprio.source.gate import Gate
 from dirprio.source.identity import contents_identity, mount_of
 from dirprio.source.kinds import Case, Identity, Kind, kind_of_type, sole_user
 
@@ -26,6 +27,7 @@ class Volume:
         self.kind = kind
         self.mount = mount
         self.remote = not kind.notifies  # others can change it without an inotify event
+        self.gate = Gate(self.remote)  # its own, so that if it hangs it holds up no other
         self.stable_inodes = kind.identity in (Identity.GENERATION, Identity.COPY_UP)
         # None until a name has been tried in another case.
         self.ignores_case = None if kind.case is Case.BY_FILESYSTEM else kind.case is Case.ALWAYS

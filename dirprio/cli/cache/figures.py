@@ -80,6 +80,9 @@ def summary(status: Status) -> Iterator[tuple[str, str]]:
     if (ahead := status["read_ahead"]) and ahead["staged_bytes"]:
         used = percentage(ahead["used_bytes"], ahead["staged_bytes"])
         yield "Read-ahead", f"{format_size(ahead['staged_bytes'])} fetched, {used} of it used"
+    if (prefetch := status.get("prefetch")) and prefetch["staged_bytes"]:
+        staged, used, wasted = (format_size(prefetch[f"{key}_bytes"]) for key in ("staged", "used", "wasted"))
+        yield "Prefetch", f"{staged} fetched, {used} used, {wasted} wasted; {prefetch['depth']} at a time"
     if disk := status["disk"]:
         space = f"{format_size(disk['bytes'])} of {format_size(disk['size_bytes'])} used"
         ratio = percentage(disk["hits"], disk["hits"] + disk["misses"])

@@ -31,6 +31,7 @@ class Queries:
     def __init__(self, filesystem: Filesystem, invalidations: Invalidations, kernel_cache: bool) -> None:
         self._fs = filesystem
         self._tree = filesystem.tree
+        self._ahead = filesystem.ahead
         self._nodes = filesystem.table.by_id
         self._invalidations = invalidations
         self._record = filesystem.succession.record
@@ -85,16 +86,18 @@ class Queries:
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
-        found = self._tree.cached_lookup(directory, name_at(request, BODY))
+        names = self._ahead if directory.volume.remote else self._tree
+        found = names.cached_lookup(directory, name_at(request, BODY))
         if found is None:
             return None
         return self.entry(found) if isinstance(found, Node) else absent(directory, found)
 
     def lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
-        node = self._tree.look_again(directory, name_at(request, BODY))
+        names = self._ahead if directory.volume.remote else self._tree
+        node = names.look_again(directory, name_at(request, BODY))
         if node is None:
-            return absent(directory, self._fs.expiry.of_names(directory))
+            return absent(directory, self._fs.expiry.of_negative_dentry(directory))
         self._invalidations.await_contents(node)
         return self.entry(node)
 
@@ -197,6 +200,8 @@ class Queries:
         entries = (self._tree.entries if may_block else self._tree.cached_entries)(directory, cookie, most)
         if entries is None:
             return None
+        if not cookie:
+            self._ahead.note_listing(directory)
         reply = []
         for next_cookie, name, inode, kind in directory.dot_entries()[cookie : cookie + 2] + entries:
             padding = -len(name) % 8
@@ -222,7 +227,7 @@ class Queries:
             found = self._tree.cached_lookup(directory, name)
             return found if isinstance(found, Node) else None
         try:
-            node = self._tree.lookup(directory, name)
+            node = (self._ahead if directory.volume.remote else self._tree).lookup(directory, name)
         except OSError:
             return None  # the name alone is still right; a look-up will meet the error
         if node is not None:

@@ -54,7 +54,7 @@ class Operations:
 
     def getattr(self, path: bytes, status: Pointer) -> None:
         try:
-            node = self._paths.hold(path)
+            node = self._paths.hold(path, is_lookup=True)
         except OSError as error:
             # libfuse is looking for a free name, and would turn any other error into EBUSY.
             if error.errno in GONE and HIDDEN_NAME.fullmatch(path.rpartition(b"/")[2]):
@@ -249,6 +249,7 @@ class Operations:
             status.st_ino, status.st_mode = inode, kind << 12
             if add(buffer, name, status, 0):
                 raise os_error(errno.ENOMEM)
+        self._fs.ahead.note_listing(directory)
 
     releasedir = release
     fsyncdir = fsync

@@ -30,14 +30,15 @@ class Paths:
         self._current = current
         self._shared = shared  # other users come too, so ACLs must be checked
 
-    def hold(self, path: bytes, rights: int = 0) -> Node:
+    def hold(self, path: bytes, rights: int = 0, is_lookup: bool = False) -> Node:
         if self.hidden and (node := self.hidden.get(path.rpartition(b"/")[2])) is not None:
             self._fs.table.hold(node)
             return node
         if self._shared and path != b"/":
             with self._tree.at(path.rpartition(b"/")[0]) as directory:
                 acl.require_search(self._fs.xattrs, as_directory(directory), self._caller())
-        node = self._tree.resolve(path, self._current.may_block)
+        names = self._fs.ahead if is_lookup and self._tree.root.volume.remote else self._tree
+        node = names.resolve(path, self._current.may_block)
         try:
             self.require(node, rights)
         except OSError:

@@ -10,7 +10,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.expiry import Expiry
+from dirprio.fs.inodes.expiry import Expiry, has_own_time
 from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
@@ -52,8 +52,8 @@ class Coherence:
             self.refresh(node)
 
     def checks_at_open(self, node: Node) -> bool:
-        """Close-to-open consistency. Giving --revalidate waives it, as NFS's `nocto` does."""
-        return node.volume.kind.close_to_open and not self._expiry.by_time_only
+        """Close-to-open consistency. --revalidate, on the mount or a rule, waives it, as NFS's `nocto` does."""
+        return node.volume.kind.close_to_open and not (self._expiry.by_time_only or has_own_time(node))
 
     def ask_server(self, node: Node, suspect: bool = False) -> None:
         """Like `refresh`, but past the source's own attribute cache."""

@@ -42,6 +42,15 @@ class TierCoherence:
             identity = tier_identity(node, node.path())
             self._tier.revise(identity, stamp_of(old_attrs), stamp_of(node.attrs), changed)
 
+    def room_for(self, node: Node, span: range) -> tuple[int, int, int]:
+        identity = tier_identity(node, node.path())
+        return self._tier.room_for(identity, stamp_of(node.attrs), node.account.rule, span)
+
+    def holds(self, node: Node, span: range = range(1)) -> bool:
+        """Whether the tier has some blocks of a file; by default the first."""
+        identity = tier_identity(node, node.path())
+        return all(self._tier.missing_until(identity, range(index, index + 1)) == index for index in span)
+
     def forget(self, node: Node) -> None:
         if not isinstance(node, Directory):
             self._tier.forget(tier_identity(node, node.path()))

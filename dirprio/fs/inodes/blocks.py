@@ -60,19 +60,23 @@ class Blocks:
             node.account.hit_bytes += length
         return self.trim(blocks, offset, length)
 
-    def begin_read(self, node: Node, offset: int, length: int, share: bool) -> PendingRead:
+    def begin_read(
+        self, node: Node, offset: int, length: int, share: bool, counted: bool = True
+    ) -> PendingRead:
         """Sort a range's blocks into found, missing and, with `share`, awaited. `end_read` must follow."""
         with self._lock:
             length = min(length, node.size_bytes - offset)
             read = PendingRead(node, length, block_span(offset, length, self.block_size_bytes))
+            get = self._cache.get if counted else self._cache.renew
             for index in read.span:
-                if (block := self._cache.get(node, index)) is not None:
+                if (block := get(node, index)) is not None:
                     read.found[index] = block.data
                 elif share and (other := self._pending.setdefault((node, index), read)) is not read:
                     read.awaited[index] = other
                 else:
                     read.missing.append(index)
-            node.account.hit_bytes += length * len(read.found) // max(1, len(read.span))
+            if counted:
+                node.account.hit_bytes += length * len(read.found) // max(1, len(read.span))
         return read
 
     def end_read(self, node: Node, read: PendingRead, loaded: dict[int, bytes]) -> None:

@@ -9,7 +9,9 @@ from dirprio.errors import os_error
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.listing import Entry, Listing
 from dirprio.fs.inodes.nodes import (
+    ESTIMATED,
     FOREVER,
+    FROZEN,
     MOUNTPOINT,
     OPENED,
     RACY,
@@ -73,10 +75,15 @@ class Dentries:
             if node is not None:
                 # A hard-linked file has one expiry time, so without a watch we cannot know that this name
                 # is still there.
-                if node.expires > now and (node.links is None or directory.flags & WATCHED):
+                if node.expires > now and (
+                    node.links is None or directory.flags & WATCHED or node.is_trusted_for_good
+                ):
                     self._store.hold(node)
                     return node
             elif (index := directory.index) is not None and not directory.ignores_case:
+                if directory.volume.remote:
+                    expires = min(index.absent_until(name), self._store.expiry.of_negative_dentry(directory))
+                    return expires if expires > now else None
                 if (expires := index.absent.get(name, 0.0)) > now:
                     return expires
                 listing = index.listing
@@ -97,6 +104,16 @@ class Dentries:
                 node, known = child, known + 1
             self._store.hold(node)
         return node, known
+
+    def expires(self, directory: Directory, name: bytes) -> float:
+        """Until when it is known where a name on a remote volume leads, or that it is absent.
+
+        A file that is being written, or that only its descriptor still leads to, is never due for a check.
+        """
+        with self._lock:
+            if (node := directory.children.get(name)) is not None:
+                return FOREVER if node.flags & (ESTIMATED | FROZEN) else node.expires
+            return 0.0 if directory.index is None else directory.index.absent_until(name)
 
     def names(self, node: Node) -> tuple[int, list[Place]]:
         """A node's known names, with `moves` at that moment."""
@@ -119,6 +136,13 @@ class Dentries:
             self._store.keep_index(directory)  # again, to charge for the listing
             self._store.balance()
             return listing.after(cookie, count)
+
+    def renew_listing(self, listing: Listing, names: set[bytes], expires: float) -> bool:
+        """Keep a listing until a new time, if it has exactly these names."""
+        if set(listing.names()) != names:
+            return False
+        listing.expires = expires
+        return True
 
     def record_absent(self, directory: Directory, name: bytes) -> None:
         """The source has no such name."""

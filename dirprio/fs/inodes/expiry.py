@@ -12,18 +12,43 @@ class Expiry:
         self.seconds = DEFAULT_REVALIDATE_SECONDS if revalidate_seconds is None else revalidate_seconds
         self.events_lost_until = 0.0  # after an overflow of inotify's queue, watches count for nothing
 
+    def seconds_of(self, node: Node) -> float:
+        """The time to live where no watch counts: the rule's, or else the mount's."""
+        rule = node.account.rule
+        return self.seconds if rule is None or rule.revalidate_seconds is None else rule.revalidate_seconds
+
     def of_names(self, directory: Directory) -> float:
         """When something just learned about the names in a directory expires."""
+        return self._under(directory, directory)
+
+    def of_node(self, node: Node) -> float:
+        """When the attributes of a node that was just seen under its name expire."""
+        above = node if node.id == ROOT_ID else node.parent
+        if isinstance(above, Directory) and not node.volume.remote and not node.needs_watch:
+            return self._under(above, node)
+        return time.monotonic() + self.seconds_of(node)
+
+    def of_negative_dentry(self, directory: Directory) -> float:
+        """The longest that the kernel may keep an absent name.
+
+        We do not record which it has, so on a remote volume `evict` could not take back a rule's long time.
+        """
+        if directory.volume.remote and has_own_time(directory):
+            return time.monotonic() + min(self.seconds_of(directory), DEFAULT_REVALIDATE_SECONDS)
+        return self.of_names(directory)
+
+    def _under(self, directory: Directory, node: Node) -> float:
         now = time.monotonic()
+        if has_own_time(node):
+            return now + self.seconds_of(node)
         # Where case is ignored, an event may spell a name in another way than we know it.
         is_heard = directory.flags & WATCHED and not directory.ignores_case
         if is_heard and not self.by_time_only and now > self.events_lost_until:
             return FOREVER
         return now + self.seconds
 
-    def of_node(self, node: Node) -> float:
-        """When the attributes of a node that was just seen under its name expire."""
-        above = node if node.id == ROOT_ID else node.parent
-        if isinstance(above, Directory) and not node.volume.remote and not node.needs_watch:
-            return self.of_names(above)
-        return time.monotonic() + self.seconds
+
+def has_own_time(node: Node) -> bool:
+    """Whether a node's rule has its own `--revalidate`."""
+    rule = node.account.rule
+    return rule is not None and rule.revalidate_seconds is not None

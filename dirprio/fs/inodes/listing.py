@@ -1,6 +1,7 @@
 """The names in one directory."""
 
 import os
+import re
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
@@ -11,6 +12,9 @@ Entry = tuple[int, bytes, int, int]  # cookie, name, inode number, type (the top
 
 DOT_COOKIE, DOT_DOT_COOKIE = 1, 2
 _BYTES_PER_NAME = 80
+# A server may answer to names that it does not list: .snapshot, .zfs, @GMT-..., PROGRA~1, "name.", and other
+# spellings of a name that is not ASCII.
+_PLAIN_NAME = re.compile(rb"(?=.{1,255}$)(\w|\.git)[\w.+,=-]*(?<!\.)")
 _seed = int.from_bytes(os.urandom(8))  # secret, so that no one can choose names with equal cookies
 
 
@@ -24,6 +28,11 @@ def cookie_of(name: bytes) -> int:
     return (xxh3_64_intdigest(name, _seed) & ((1 << 62) - 1)) + DOT_DOT_COOKIE + 1
 
 
+def is_plain(name: bytes) -> bool:
+    """Whether any filesystem that has this name would list it, in some case."""
+    return _PLAIN_NAME.fullmatch(name) is not None
+
+
 class Listing:
     """Names in the order of their hashes.
 
@@ -31,7 +40,7 @@ class Listing:
     while names come and go, and when the listing is dropped and read again.
     """
 
-    __slots__ = ("_cookies", "_inodes", "_names", "_types", "cost_bytes", "expires")
+    __slots__ = ("_cookies", "_inodes", "_lowered", "_names", "_types", "cost_bytes", "expires")
 
     def __init__(self, entries: Iterable[tuple[bytes, int, int]], expires: float) -> None:
         ordered = sorted(entries, key=lambda entry: cookie_of(entry[0]))
@@ -41,6 +50,13 @@ class Listing:
         self._types = bytearray(entry[2] for entry in ordered)
         self.cost_bytes = 500 + sum(map(len, self._names)) + _BYTES_PER_NAME * len(ordered)
         self.expires = expires
+        self._lowered: set[bytes] | None = None  # the names that have capitals, without them
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __contains__(self, name: bytes) -> bool:
         return self._find(name)[1]
@@ -49,11 +65,29 @@ class Listing:
         at, found = self._find(name)
         return self._inodes[at] if found else None
 
+    def type_of(self, name: bytes) -> int:
+        """0 if the name is not listed. It needs no lock, but may then be wrong."""
+        at = bisect_left(self._cookies, cookie_of(name))
+        return sum(self._types[at : at + 1]) if self._names[at : at + 1] == [name] else 0
+
+    def names(self) -> list[bytes]:
+        return self._names.copy()
+
+    def rules_out(self, name: bytes) -> bool:
+        """Whether a look-up would have failed, even on a server that ignores case."""
+        if self._lowered is None:
+            self._lowered = {lowered for each in self._names if (lowered := each.lower()) != each}
+            self.cost_bytes += _BYTES_PER_NAME * len(self._lowered)
+        lowered = name.lower()
+        return is_plain(name) and lowered not in self._lowered and lowered not in self
+
     def add(self, name: bytes, inode: int, kind: int) -> None:
         at, found = self._find(name)
         if found:
             self._inodes[at], self._types[at] = inode, kind
             return
+        if self._lowered is not None and name.lower() != name:
+            self._lowered.add(name.lower())
         self._names.insert(at, name)
         self._cookies.insert(at, cookie_of(name))
         self._inodes.insert(at, inode)

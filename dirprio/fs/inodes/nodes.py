@@ -92,6 +92,11 @@ class Node(CachedFile):
         return self.expires > time.monotonic()
 
     @property
+    def is_trusted_for_good(self) -> bool:
+        """Under `--revalidate never`, on a volume that no watch covers."""
+        return self.expires == FOREVER and self.volume.remote
+
+    @property
     def is_watched(self) -> bool:
         return bool(self.flags & WATCHED)
 
@@ -191,6 +196,13 @@ class Index:
         self.directory = directory
         self.listing: Listing | None = None
         self.absent: dict[bytes, float] = {}  # names known not to exist, and until when
+
+    def absent_until(self, name: bytes) -> float:
+        """Until when a name on a remote volume is known not to exist, by a look-up or by the listing."""
+        expires, listing = self.absent.get(name, 0.0), self.listing
+        return (
+            listing.expires if listing and listing.expires > expires and listing.rules_out(name) else expires
+        )
 
     @property
     def cost_bytes(self) -> int:

@@ -200,6 +200,13 @@ class NodeStore:
         self.listener.node_changed(node)
         self.balance()
 
+    def expire(self, node: Node) -> None:
+        """Cut a time to live short, here and in the kernel."""
+        node.expires = 0.0
+        if isinstance(node, Directory):
+            self.drop_index(node)
+        self.listener.node_changed(node)
+
     def unlink_name(self, directory: Directory, name: bytes) -> None:
         """Record that someone else took a name away."""
         if (node := directory.children.get(name)) is not None and node.links is None:
@@ -243,7 +250,10 @@ class NodeStore:
             rule = max(rule, self._rule_for(node, directory, name), key=_protection)
         if rule is node.account.rule:
             return
+        old_seconds = self.expiry.seconds_of(node)
         self.cache.assign(node, rule)
+        if node.expires and self.expiry.seconds_of(node) < old_seconds:
+            self.expire(node)
         if not node.refcount:
             self._idle.append(node)
         if isinstance(node, Directory) and node.index is not None:

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from dirprio.fs.inodes import attributes
+from dirprio.fs.inodes.expiry import has_own_time
 from dirprio.fs.inodes.listener import Listener
 from dirprio.fs.inodes.nodes import (
     ESTIMATED,
@@ -167,6 +168,8 @@ class InodeTable:
             nodes = top.known_nodes()
         for node in nodes:
             with self._lock:  # taken anew, so that hits are answered in between
+                if node.volume.remote or has_own_time(node):
+                    self._store.expire(node)
                 if isinstance(node, Directory):
                     self._store.drop_index(node)
                 else:

@@ -100,6 +100,7 @@ class DiskTier:
         rule: Rule | None,
         indexes: range,
         fetch: Callable[[range], list[bytes]],
+        counted: bool = True,
     ) -> list[bytes]:
         """A file's blocks, from the tier or else through `fetch`, which gives one item for each index.
 
@@ -109,7 +110,8 @@ class DiskTier:
             file = self._enter(identity, stamp, path, rule)
             if file is not None:
                 epoch = file.epoch
-                held = [block for index in indexes if (block := self._catalog.cache.get(file, index))]
+                get = self._catalog.cache.get if counted else self._catalog.cache.renew
+                held = [block for index in indexes if (block := get(file, index))]
                 found = {block.index: self._catalog.queue[block] for block in held if block.data is None}
         if file is None:
             return fetch(indexes)
@@ -132,6 +134,28 @@ class DiskTier:
             file = self._catalog.files.get(identity)
             blocks = (file and file.blocks) or ()
             return next((index for index in indexes if index in blocks), indexes.stop)
+
+    def room_for(
+        self, identity: bytes, stamp: Stamp, rule: Rule | None, indexes: range
+    ) -> tuple[int, int, int]:
+        """The space that some blocks take, that of the missing ones, and the room that their rule has.
+
+        That is what it may take from lower levels; without a rule, all of the normal pool.
+        """
+        with self._lock:
+            self._follow_rules()
+            cache, file = self._catalog.cache, self._catalog.files.get(identity)
+            held = (file.blocks if file and file.stamp == stamp else None) or ()
+            lengths = {
+                index: block_length(index, stamp.size_bytes, self._block_size_bytes) for index in indexes
+            }
+            spaces = {index: tier_pages.pages_for(length) * PAGE_BYTES for index, length in lengths.items()}
+            room_bytes = cache.room_bytes(cache.account(rule)) + (0 if rule else cache.normal.bytes)
+            return (
+                sum(spaces.values()),
+                sum(spaces[index] for index in indexes if index not in held),
+                room_bytes,
+            )
 
     def revise(self, identity: bytes, old: Stamp, new: Stamp, changed: range = range(0)) -> None:
         """The mount itself changed a file, in these blocks and perhaps in size. The rest stays good."""
