@@ -125,7 +125,7 @@ def test_a_list_longer_than_one_request_is_sent_in_parts(mounted):
         (None, "No such file"),
         (b"gone\n", "no file was found"),
         (b"x" * 5000, "too long"),
-        (b"\x1f\x8bdamaged", "damaged"),
+        (b"\x1f\x8b" + b"x" * 100, "damaged"),
         (b"dirprio-trace 99 {}\n", "version 99"),
     ],
 )

@@ -49,7 +49,8 @@ class BulkChecks:
         """See to it that a directory has a listing that outlasts a time."""
         if self._table.hold(directory):
             try:
-                self.listings += self._tree.keep_listed(directory, valid_until)
+                if self._tree.keep_listed(directory, valid_until):
+                    self.listings += 1
             finally:
                 self._table.release(directory)
 

@@ -1,6 +1,5 @@
 """How far away the source is, from what its answers take."""
 
-import statistics
 from collections import deque
 
 from dirprio.fs.ahead.workers import MAX_DEPTH
@@ -13,7 +12,10 @@ _SAMPLES = 9
 
 
 class Latency:
-    """The median time of the latest misses. Until some have been timed, a source counts as distant."""
+    """The time of the latest misses. Until some have been timed, a source counts as distant.
+
+    It is taken above the median: on a busy machine, answers from the source's own cache can pass for misses.
+    """
 
     def __init__(self) -> None:
         self.seconds: float | None = None
@@ -29,9 +31,10 @@ class Latency:
 
     def is_round_trip(self, seconds: float) -> bool:
         """Whether an answer came over the link. A quicker one came from the source's own cache."""
-        return seconds >= max(NEAR_SECONDS, (self.seconds or 0) / 8)
+        return seconds >= max(NEAR_SECONDS, (self.seconds or 0) / 4)
 
     def note(self, seconds: float) -> None:
         """For a request so small that its time is not the link's bandwidth."""
         self._samples.append(seconds)
-        self.seconds = statistics.median_high(self._samples.copy())
+        samples = sorted(self._samples.copy())
+        self.seconds = samples[len(samples) * 2 // 3]

@@ -129,3 +129,5 @@ class Walks:
             walk.window = max(0, min(most_ahead, walk.window + change))
         elif walk.steps >= STEPS_TO_START and change > 0:
             walk.window = _FIRST_WINDOW
+        if not walk.window and change <= 0:
+            walk.steps = 0

@@ -73,7 +73,8 @@ def test_the_mounts_own_changes_show_under_never(far, server, mount, driver):
     dirprio("add", root / "tools", "--revalidate", "never", "--warm")
     seen(root)
     change(root)
-    assert seen(root) == seen(server)
+    after = seen(root)
+    eventually(lambda: after == seen(server))  # sshfs hides a deleted file until we have closed it
 
 
 def test_a_local_source_is_still_watched_under_never(source, mount):

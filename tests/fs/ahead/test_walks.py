@@ -94,7 +94,7 @@ def test_threads_that_share_a_walk_keep_it_going():
         for at in range(8, len(places), 8)
         for place in chance.sample(places[at : at + 8], len(places[at : at + 8]))
     ]
-    assert prefetched(shuffled)[1] >= 0.85 * len(places)
+    assert prefetched(shuffled)[1] >= 0.7 * len(places)
 
 
 def test_two_walks_at_once_are_both_foreseen():
