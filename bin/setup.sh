@@ -4,6 +4,7 @@
 
 venv=${root:?}/.venv
 python=$venv/bin/python
+lowest=$venv/lowest
 
 # Whether this machine has what a Debian package provides.
 provided() {
@@ -79,6 +80,19 @@ is_installed() {
 need_environment() {
     is_installed "$1" || is_installed dev || install_environment "$1"
 }
+
+# Makes the environment $lowest, which has each library at the lowest version that setup.cfg allows.
+need_lowest_environment() (
+    exec 9<"$root/bin/setup.sh"
+    flock 9
+    mapfile -t pins < <(sed -nE '/^install_requires/,/^$/ s/^ +([^ ,]+)>=([^ ,]+).*/\1==\2/p' "$root/setup.cfg")
+    [[ -f $lowest/installed && $(<"$lowest/installed") == "$root ${pins[*]}" ]] && return
+    echo "dirprio: making $lowest, with ${pins[*]}"
+    "$python" -m venv --clear --without-pip "$lowest"
+    "$python" -m pip --python "$lowest/bin/python" install --quiet --disable-pip-version-check --no-compile \
+        "${pins[@]}" pytest pytest-timeout </dev/null
+    echo "$root ${pins[*]}" >"$lowest/installed"
+) >&2
 
 install_environment() (
     exec 9<"$root/bin/setup.sh"

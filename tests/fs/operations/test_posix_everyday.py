@@ -48,7 +48,7 @@ def test_a_tree_is_copied_in_copied_out_and_removed(directory, tmp_path):
     for name, data in files.items():
         (tmp_path / "tree" / name).write_bytes(data)
     subprocess.run(["cp", "-r", tmp_path / "tree", directory], check=True)
-    shutil.copytree(directory / "tree", tmp_path / "back")
+    subprocess.run(["cp", "-r", directory / "tree", tmp_path / "back"], check=True)
     shutil.rmtree(directory / "tree")
     for name, data in files.items():
         assert_same_bytes((tmp_path / "back" / name).read_bytes(), data, name)
