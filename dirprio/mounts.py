@@ -123,6 +123,16 @@ def mounts_beneath(directory: str, own: MountEntry) -> list[MountEntry]:
     return found
 
 
+def mount_id_of(link: str) -> int:
+    """The mount that a link in /proc leads into. Its filesystem is not asked, so it may be hanging."""
+    descriptor = os.open(link, os.O_PATH)
+    try:
+        with open(f"/proc/self/fdinfo/{descriptor}") as details:
+            return int(details.read().partition("mnt_id:")[2].split()[0])
+    finally:
+        os.close(descriptor)
+
+
 def dirprio_mount_at(mountpoint: str) -> MountEntry | None:
     """The dirprio mount whose root is seen at exactly this place."""
     entry = holder(mountpoint, mount_table())

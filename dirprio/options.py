@@ -17,6 +17,7 @@ class MountOptions:
     block_size_bytes: int = DEFAULT_BLOCK_SIZE_BYTES
     policy: str = "lru"
     priority: tuple[str, ...] = ()  # directories, relative to the source
+    auto_rules: bool = False
     driver: str = "auto"
     kernel_cache: bool = True
     revalidate_seconds: float | None = None  # None: only what cannot be watched, at the default interval

@@ -89,7 +89,7 @@ class S3Fifo(Fifo[Item]):
     def remove(self, item: Item) -> None:
         del self.queue[item]
         del (self._small if item in self._small else self._main)[item]
-        if len(self._ghosts) > len(self.queue) + 1:  # the order is shrinking, and its ghosts must follow
+        while len(self._ghosts) > len(self.queue) + 1:  # the order is shrinking, and its ghosts must follow
             self._ghosts.popitem(last=False)
         if not self.queue:
             self._is_filling = True

@@ -4,6 +4,7 @@ This module picks the group to evict from; `orders` picks within the group. Room
 block comes in, as in the Okayama paper. Nothing here is thread-safe.
 """
 
+import bisect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +12,32 @@ from itertools import chain, islice
 from typing import Any
 
 from dirprio.cache.orders import POLICIES, Fifo, S3Fifo
-from dirprio.cache.rules import MAX_LEVEL, Rule
+from dirprio.cache.rules import Rule
+
+_RESERVE_SHARE = 1 / 64  # of the cache, which a kept rule does not take from those below it
+_FIRST_USER_RANK = 3
+
+
+class Rank:
+    """Blocks that compete in one order. A lower rank is emptied before a higher one is touched."""
+
+    __slots__ = ("bytes", "number", "order")
+
+    def __init__(self, number: int, order: "Fifo[Block]") -> None:
+        self.number = number
+        self.order = order
+        self.bytes = 0  # not kept up for the normal pool, whose share is the rest
+
+
+def _rank_number(rule: Rule | None) -> int:
+    """0 is the normal pool, and each level has two ranks.
+
+    The lower is for kept rules with no cap. They would take all the room there is, so they get what the
+    other rules of their level leave.
+    """
+    if rule is None or rule.bypass:
+        return 0
+    return 2 * rule.level + (1 if rule.keep and not rule.is_capped else 2)
 
 
 class Account:
@@ -19,15 +45,16 @@ class Account:
 
     __slots__ = (
         "bypass", "bytes", "cap_bytes", "evictions", "hit_bytes", "hits", "keep", "level", "misses",
-        "order", "own_order", "rule",
+        "order", "own_order", "rank", "rule",
     )  # fmt: skip
 
-    def __init__(self, rule: Rule | None, level: int, order: "Fifo[Block]") -> None:
+    def __init__(self, rule: Rule | None, rank: Rank) -> None:
         self.rule = rule
-        self.level = level
+        self.rank = rank
+        self.level = max(1, rule.level) if rule and rank.number else 0  # above 0 in the protected pool
         self.bypass = rule is not None and rule.bypass
         self.keep = rule is not None and rule.keep
-        self.order = order  # shared by every account of this level
+        self.order = rank.order
         self.own_order: Fifo[Block] | None = None  # only under a cap, where a rule evicts from itself
         self.cap_bytes = 0
         self.bytes = self.hits = self.hit_bytes = self.misses = self.evictions = 0
@@ -98,23 +125,22 @@ class BlockCache:
         self.used_bytes = 0
         self.on_evict = on_evict  # called for blocks that are pushed out, not for those that are discarded
         self._new_order = _order_maker(policy) if isinstance(policy, str) else policy
-        self._orders = [self._new_order() for _ in range(MAX_LEVEL + 1)]
+        self._ranks: list[Rank] = []  # those that have been needed, the lowest first
+        self.normal = Account(None, self._rank(0))
         self._overhead = Overhead()
         if overhead is not None:
-            block_bytes = overhead.per_block_bytes + self._orders[0].extra_item_bytes
+            block_bytes = overhead.per_block_bytes + self.normal.order.extra_item_bytes
             self._overhead = replace(overhead, per_block_bytes=block_bytes)
         self._excess_bytes = -self._overhead.allowance_bytes  # bookkeeping beyond the allowance
-        self.normal = Account(None, 0, self._orders[0])
         self._accounts: dict[Rule, Account] = {}
-        self._closed = [Account(None, level, self._orders[level]) for level in (0, 1)]
+        self._closed: dict[bool, Account] = {}  # the sums of closed accounts, by whether they were protected
 
     def account(self, rule: Rule | None) -> Account:
         if rule is None:
             return self.normal
         account = self._accounts.get(rule)
         if account is None:
-            level = 0 if rule.bypass else rule.level
-            account = self._accounts[rule] = Account(rule, level, self._orders[level])
+            account = self._accounts[rule] = Account(rule, self._rank(_rank_number(rule)))
             if (cap_bytes := rule.cap_bytes(self.size_bytes)) is not None:
                 account.cap_bytes, account.own_order = cap_bytes, self._new_order()
         return account
@@ -122,7 +148,7 @@ class BlockCache:
     def close_account(self, rule: Rule) -> None:
         """Forget a rule whose files have all been assigned elsewhere. The pool totals keep its counts."""
         if (account := self._accounts.pop(rule, None)) is not None:
-            closed = self._closed[account.level > 0]
+            closed = self._closed.setdefault(account.level > 0, Account(rule, account.rank))
             closed.hits += account.hits
             closed.hit_bytes += account.hit_bytes
             closed.misses += account.misses
@@ -178,15 +204,24 @@ class BlockCache:
         return block
 
     def room_bytes(self, account: Account) -> int:
-        """How much an account can take on by pushing out lower levels alone."""
+        """How much an account can take on by pushing out lower ranks alone."""
         if account.bypass:
             return 0
-        held = sum(other.bytes for other in self._all_accounts() if other.level >= account.level)
+        held = self._bytes_from(account.rank)
         bookkeeping = max(0, self._excess_bytes) * held // max(1, self.used_bytes)
         room = self.size_bytes - held - bookkeeping
+        if account.keep:
+            room -= min(self.used_bytes - held, int(self.size_bytes * _RESERVE_SHARE))
         if account.own_order is not None:
             room = min(room, account.cap_bytes - account.bytes)
         return max(0, room)
+
+    def unclaimed_room(self) -> tuple[int, int, int]:
+        """The room that the user's rules leave to the rest, and the bytes and the blocks that are in it."""
+        claimed_bytes = sum(rank.bytes for rank in self._ranks if rank.number >= _FIRST_USER_RANK)
+        blocks = sum(len(rank.order.queue) for rank in self._ranks if rank.number < _FIRST_USER_RANK)
+        room_bytes = max(0, self.size_bytes - max(0, self._excess_bytes) - claimed_bytes)
+        return room_bytes, self.used_bytes - claimed_bytes, blocks
 
     def discard(self, block: Block) -> None:
         """Drop a block that is no longer true or wanted. This is not an eviction."""
@@ -249,21 +284,25 @@ class BlockCache:
 
     def youngest_protected(self, count: int) -> list[Block]:
         """Up to `count` protected blocks, those that would be evicted last coming first."""
-        levels = (reversed(order.queue) for order in reversed(self._orders[1:]))
-        return list(islice(chain.from_iterable(levels), count))
+        ranks = (reversed(rank.order.queue) for rank in reversed(self._ranks[1:]))
+        return list(islice(chain.from_iterable(ranks), count))
 
     def _all_accounts(self) -> list[Account]:
-        return [self.normal, *self._accounts.values(), *self._closed]
+        return [self.normal, *self._accounts.values(), *self._closed.values()]
 
     def _enter(self, block: Block, account: Account) -> None:
         account.bytes += block.size_bytes
         account.order.add(block)
+        if account.level:
+            account.rank.bytes += block.size_bytes
         if account.own_order is not None:
             account.own_order.add(block)
 
     def _leave(self, block: Block, account: Account) -> None:
         account.bytes -= block.size_bytes
         account.order.remove(block)
+        if account.level:
+            account.rank.bytes -= block.size_bytes
         if account.own_order is not None:
             account.own_order.remove(block)
 
@@ -272,7 +311,7 @@ class BlockCache:
             self._evict(account.own_order.victim())
 
     def _fit_kept(self, account: Account, incoming_bytes: int) -> bool:
-        """Make room for a kept rule's block, unless that would cost a higher level or another kept block.
+        """Make room for a kept rule's block, unless that would cost a higher rank or a kept block of its own.
 
         Data that is read in shuffled passes gains nothing from replacement: the block that comes in has
         just been read, while the one that would go may still be wanted in this pass.
@@ -280,21 +319,48 @@ class BlockCache:
         if account.own_order is not None and account.bytes + incoming_bytes > account.cap_bytes:
             return False
         while self.charged_bytes + incoming_bytes > self.size_bytes:
-            order = next((order for order in self._orders[: account.level + 1] if order.queue), None)
-            if order is None:
+            lowest = next((rank for rank in self._ranks if rank.order.queue), None)
+            if lowest is None or lowest.number > account.rank.number:
                 return False
-            victim = order.victim()
-            if order is account.order and victim.file.account.keep:
+            if lowest is account.rank:
+                if account.own_order is None or (victim := lowest.order.victim()).file.account.keep:
+                    return False
+            elif self._is_down_to_reserve(account.rank, lowest):
                 return False
+            else:
+                victim = lowest.order.victim()
             self._evict(victim)
         return True
+
+    def _is_down_to_reserve(self, kept: Rank, lowest: Rank) -> bool:
+        """Whether the ranks below a kept rule's have nothing more to give.
+
+        They are left a little. With nothing, each of their misses would push out a kept block, and the
+        kept rule's next miss would take the room back: replacement by another route.
+        """
+        lower_bytes = self.used_bytes - self._bytes_from(kept)
+        oldest = next(iter(lowest.order.queue))
+        return lower_bytes <= max(self.size_bytes * _RESERVE_SHARE, oldest.size_bytes)
+
+    def _bytes_from(self, lowest: Rank) -> int:
+        """What is held at a rank and above it."""
+        if not lowest.number:
+            return self.used_bytes
+        return sum(rank.bytes for rank in self._ranks if rank.number >= lowest.number)
+
+    def _rank(self, number: int) -> Rank:
+        rank = next((rank for rank in self._ranks if rank.number == number), None)
+        if rank is None:
+            rank = Rank(number, self._new_order())
+            bisect.insort(self._ranks, rank, key=lambda rank: rank.number)
+        return rank
 
     def _fit(self, incoming_bytes: int) -> bool:
         limit = self.size_bytes - incoming_bytes
         while self.used_bytes > limit or self.used_bytes + self._excess_bytes > limit:
-            for order in self._orders:
-                if order.queue:
-                    self._evict(order.victim())
+            for rank in self._ranks:
+                if rank.order.queue:
+                    self._evict(rank.order.victim())
                     break
             else:
                 return False

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 DEFAULT_LEVEL = 5
 MAX_LEVEL = 9
+AUTOMATIC_LEVEL = 0  # of the rules that a mount makes by itself: below every user's, above the normal pool
 MAX_REVALIDATE_SECONDS = 1e9
 
 
@@ -25,11 +26,14 @@ class Rule:
     keep: bool = False  # once its share is full, admit nothing rather than replace its own blocks
     processes: tuple[str, ...] = ()  # with `bypass`: it applies only to reads by programs of these names
     revalidate_seconds: float | None = None  # None: as the mount does; infinity: never
+    reason: str | None = None  # why the mount made this rule by itself; None for a user's
     identity: tuple[int, int] | None = None  # (device, inode), while the directory exists
     _excludes: Callable[[str], bool] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not 1 <= self.level <= MAX_LEVEL:
+        if self.is_automatic:
+            self.level = AUTOMATIC_LEVEL
+        elif not 1 <= self.level <= MAX_LEVEL:
             raise ValueError(f"the level must be from 1 to {MAX_LEVEL}")
         if self.max_bytes is not None and self.max_bytes <= 0:
             raise ValueError("the cap must be above zero")
@@ -49,6 +53,14 @@ class Rule:
 
             self._excludes = GitIgnoreSpec.from_lines(self.exclude).match_file
 
+    @property
+    def is_automatic(self) -> bool:
+        return self.reason is not None
+
+    @property
+    def is_capped(self) -> bool:
+        return self.max_bytes is not None or self.max_percent is not None
+
     def cap_bytes(self, cache_size_bytes: int) -> int | None:
         if self.max_percent is not None:
             return int(cache_size_bytes * self.max_percent / 100)
@@ -64,27 +76,35 @@ class Rule:
 class PriorityTable:
     """The rules of one mount. A look-up costs the depth of the path, however many rules there are.
 
-    A rule that names processes decides nothing about a file's pool, so it stands beside the ordinary rule
-    of its directory, and `get` and `rule_for` never give it.
+    A directory can have one rule of each of three kinds:
+
+    - An ordinary rule, the user's, decides the pool of the files that it reaches.
+    - An automatic rule does so only where no ordinary rule reaches.
+    - A rule that names processes decides no file's pool, so `get` and `rule_for` never give it.
     """
 
     def __init__(self) -> None:
-        self._by_path: dict[bytes, Rule] = {}
-        self._process_rules: dict[bytes, Rule] = {}
+        self._ordinary: dict[bytes, Rule] = {}
+        self._automatic: dict[bytes, Rule] = {}
+        self._for_processes: dict[bytes, Rule] = {}
+        self._kinds = (self._ordinary, self._automatic, self._for_processes)
 
     def __iter__(self) -> Iterator[Rule]:
-        return iter([*self._by_path.values(), *self._process_rules.values()])
+        return iter([*self._ordinary.values(), *self._automatic.values(), *self._for_processes.values()])
 
     def __len__(self) -> int:
-        return len(self._by_path) + len(self._process_rules)
+        return len(self._ordinary) + len(self._automatic) + len(self._for_processes)
+
+    def __contains__(self, rule: Rule) -> bool:
+        return self.counterpart(rule) is rule
 
     def get(self, path: bytes) -> Rule | None:
         """The ordinary rule on exactly this directory."""
-        return self._by_path.get(path)
+        return self._ordinary.get(path)
 
     def at(self, path: bytes) -> list[Rule]:
         """The rules of every kind on exactly this directory."""
-        return [rules[path] for rules in (self._by_path, self._process_rules) if path in rules]
+        return [rules[path] for rules in self._kinds if path in rules]
 
     def counterpart(self, rule: Rule) -> Rule | None:
         """The rule that `add` would replace: the one of the same kind on the same directory."""
@@ -98,8 +118,27 @@ class PriorityTable:
 
     def discard(self, rule: Rule) -> None:
         """Drop a rule, unless another has replaced it."""
-        if self.counterpart(rule) is rule:
+        if rule in self:
             del self._of_kind(rule)[rule.path]
+
+    def rule_for(self, path: bytes, is_directory: bool = False) -> Rule | None:
+        """The nearest rule that reaches a path; None if there is none or that rule excludes it."""
+        rule = _nearest(self._ordinary, path, is_directory)
+        if rule is None:
+            return _nearest(self._automatic, path, is_directory)
+        return None if rule.excludes(path, is_directory) else rule
+
+    def user_decides(self, directory_path: bytes) -> bool:
+        """Whether an ordinary rule reaches the files in a directory, if only to exclude them."""
+        file_path = directory_path + b"/file" if directory_path else b"file"
+        return _nearest(self._ordinary, file_path, False) is not None
+
+    def overridden(self) -> list[Rule]:
+        """The automatic rules on directories that the user's rules have taken over."""
+        return [rule for rule in self._automatic.values() if self.user_decides(rule.path)]
+
+    def process_rules(self) -> list[Rule]:
+        return list(self._for_processes.values())
 
     def process_rules_for(self, path: bytes) -> list[Rule]:
         """Every rule that names processes and reaches a file. Nearer rules do not hide farther ones."""
@@ -107,27 +146,28 @@ class PriorityTable:
         directory, is_parent = path, True
         while directory:
             directory = directory.rpartition(b"/")[0]
-            rule = self._process_rules.get(directory)
+            rule = self._for_processes.get(directory)
             if rule is not None and (rule.recursive or is_parent) and not rule.excludes(path, False):
                 found.append(rule)
             is_parent = False
         return found
 
-    def rule_for(self, path: bytes, is_directory: bool = False) -> Rule | None:
-        """The nearest rule that reaches a path; None if there is none or that rule excludes it."""
-        by_path = self._by_path
-        if not by_path:
-            return None
-        if is_directory and path in by_path:
-            return by_path[path]
-        directory, is_parent = path, True
-        while directory:
-            directory = directory.rpartition(b"/")[0]
-            rule = by_path.get(directory)
-            if rule is not None and (rule.recursive or is_parent):
-                return None if rule.excludes(path, is_directory) else rule
-            is_parent = False
-        return None
-
     def _of_kind(self, rule: Rule) -> dict[bytes, Rule]:
-        return self._process_rules if rule.processes else self._by_path
+        if rule.processes:
+            return self._for_processes
+        return self._automatic if rule.is_automatic else self._ordinary
+
+
+def _nearest(by_path: dict[bytes, Rule], path: bytes, is_directory: bool) -> Rule | None:
+    if not by_path:
+        return None
+    if is_directory and path in by_path:
+        return by_path[path]
+    directory, is_parent = path, True
+    while directory:
+        directory = directory.rpartition(b"/")[0]
+        rule = by_path.get(directory)
+        if rule is not None and (rule.recursive or is_parent):
+            return rule
+        is_parent = False
+    return None

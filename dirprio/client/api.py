@@ -46,8 +46,9 @@ class Client:
         with connection.connect(self._current_entry()) as socket:
             return connection.exchange(socket, command, arguments, on_progress)
 
-    def status(self) -> results.Status:
-        return cast(results.Status, self.call("status"))
+    def status(self, *, reset: bool = False) -> results.Status:
+        """With `reset`, the counters start anew once they have been read. Those of `metrics` run on."""
+        return cast(results.Status, self.call("status", reset=reset))
 
     def list(self) -> builtins.list[results.Rule]:
         return cast(list[results.Rule], self.call("list"))
@@ -74,6 +75,10 @@ class Client:
             max_bytes, max_percent = parse_cap(str(max_size)) if max_size is not None else (None, None)
         except ValueError as error:
             raise DirprioError(str(error)) from None
+        names = [processes] if isinstance(processes, str) else list(processes)
+        if (keep or names or revalidate is not None) and "auto_rules" not in self.status():
+            # It would ignore what it does not know, and so bypass every program.
+            raise DirprioError(f"the daemon of {self.mountpoint} is too old for this rule: mount it again")
         added: results.Added = self.call(
             "add",
             path=self._inside(directory),
@@ -85,7 +90,7 @@ class Client:
             bypass=bypass,
             warm=warm,
             keep=keep,
-            processes=[processes] if isinstance(processes, str) else list(processes),
+            processes=names,
             revalidate_seconds="never" if revalidate == math.inf else revalidate,
         )
         if warm:
@@ -138,7 +143,7 @@ class Client:
         """The counters as Prometheus text."""
         from dirprio.client.metrics import prometheus_text
 
-        return prometheus_text(self.status(), self.list())
+        return prometheus_text(self.call("status", since_mount=True), self.call("list", since_mount=True))
 
     def unmount(
         self,

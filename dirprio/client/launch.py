@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from dirprio import mounts
 from dirprio.client import settings
 from dirprio.client.api import Client
 from dirprio.client.automount import is_trigger
+from dirprio.client.cautions import mount_cautions
 from dirprio.client.locate import StrPath
 from dirprio.client.placement import prepare
 from dirprio.client.unmounting import clear_if_dead
@@ -76,6 +78,7 @@ def mount(
     block_size: int | str | None = None,
     policy: Literal["lru", "clock", "fifo", "s3fifo"] = "lru",
     priority: Iterable[StrPath] = (),
+    auto_rules: bool = False,
     driver: Literal["auto", "kernel", "fusepy"] = "auto",
     kernel_cache: bool = True,
     lock_pages: int | str | None = None,
@@ -102,6 +105,7 @@ def mount(
             block_size=block_size,
             policy=policy,
             priority=[priority] if isinstance(priority, str | os.PathLike) else list(priority),
+            auto_rules=auto_rules,
             driver=driver,
             kernel_cache=kernel_cache,
             lock_pages=lock_pages,
@@ -124,6 +128,8 @@ def mount(
     except ValueError as error:
         raise DirprioError(str(error)) from None
     options = prepare(source, mountpoint, values)
+    for caution in mount_cautions(options):
+        logging.getLogger("dirprio").warning("%s", caution)
     with start_daemon(options, attached=True).process as process:
         try:
             yield Client(options.mountpoint)

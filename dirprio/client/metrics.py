@@ -35,6 +35,8 @@ _POOL: Table = {
     "hit_bytes": ("pool_saved_bytes_total", "Bytes that a pool served instead of the source."),
 }
 _RULE: Table = {
+    "auto": ("rule_automatic", "1 for a rule that --auto-rules made."),
+    "keep": ("rule_keep", "1 for a rule that admits nothing once its share is full."),
     "level": ("rule_level", "A rule's level."),
     "resident_bytes": ("rule_resident_bytes", "Data held under a rule."),
     "hits": ("rule_hits_total", "Hits under a rule. Those in the kernel's own cache are not counted."),
@@ -50,6 +52,19 @@ _SECTIONS: Mapping[str, Table] = {
         "write_bytes": ("source_write_bytes_total", "Bytes written to the source."),
         "metadata_reads": ("source_metadata_reads_total", "Lookups, listings and the like in the source."),
         "seconds": ("source_seconds_total", "Time spent waiting for the source."),
+    },
+    "reads": {
+        "served_bytes": ("served_bytes_total", "Bytes that programs read through the daemon."),
+        "fetched_bytes": ("fetched_bytes_total", "Bytes that were fetched from the source for them."),
+        "waited_seconds": ("waited_seconds_total", "Time that they waited for those."),
+    },
+    "saved": {
+        "bytes": ("saved_bytes", "Bytes served less bytes fetched, since the mount began."),
+        "seconds": ("saved_seconds", "An estimate of the time that those would have taken."),
+    },
+    "fit": {
+        "fits": ("protected_fits", "1 while the protected trees fit in the cache."),
+        "protected_bytes": ("protected_tree_bytes", "What the protected trees would take, as last measured."),
     },
     "watch": {"directories": ("watched_directories", "Source directories that are watched for changes.")},
     "locked": {
@@ -97,7 +112,7 @@ class _Snapshot(Collector):
             health = {**status, "waiting": waiting, "source_problem": int(bool(status["source_problem"]))}
             yield from self._families(_HEALTH, [({}, health)])
         yield from self._families(_POOL, [({"pool": name}, pool) for name, pool in status["pools"].items()])
-        yield from self._families(_RULE, [({"rule": rule["path"]}, rule) for rule in self._rules])
+        yield from self._families(_RULE, [(_rule_labels(rule), rule) for rule in self._rules])
         for section, table in _SECTIONS.items():
             yield from self._families(table, [({}, status[section])] if status.get(section) else [])
 
@@ -109,9 +124,16 @@ class _Snapshot(Collector):
             family = kind(f"dirprio_{name}", help)
             for own_labels, figures in rows:
                 labels = {"mountpoint": self._status["mountpoint"], **own_labels}
-                family.add_sample(f"dirprio_{name}", {k: label(v) for k, v in labels.items()}, figures[key])
+                if (value := figures.get(key)) is not None:
+                    family.add_sample(f"dirprio_{name}", {k: label(v) for k, v in labels.items()}, value)
             if family.samples:
                 yield family
+
+
+def _rule_labels(rule: Rule) -> dict[str, str]:
+    """A rule that names processes may share its directory with another, and must not share its series."""
+    labels = {"rule": rule["path"]}
+    return labels | {"processes": ",".join(rule["processes"])} if rule.get("processes") else labels
 
 
 def label(text: str) -> str:

@@ -7,12 +7,11 @@ source, and it leaves out directories and deleted files, which keep a mount just
 import contextlib
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
-from dirprio.mounts import MountEntry, relative_to
+from dirprio.mounts import MountEntry, mount_id_of, relative_to
 
 MAX_NAMED = 10
 
@@ -53,18 +52,10 @@ def _has_link_into(pid: int, entry: MountEntry) -> bool:
             # A file in the covered directory has the same path, so the path alone does not tell.
             if (
                 relative_to(os.readlink(link), entry.mountpoint) is not None
-                and _mount_id(link) == entry.mount_id
+                and mount_id_of(link) == entry.mount_id
             ):
                 return True
     return False
-
-
-def _mount_id(link: str) -> int:
-    descriptor = os.open(link, os.O_PATH)
-    try:
-        return int(Path(f"/proc/self/fdinfo/{descriptor}").read_text().partition("mnt_id:")[2].split()[0])
-    finally:
-        os.close(descriptor)
 
 
 def _has_mapping_of(pid: int, entry: MountEntry) -> bool:

@@ -109,6 +109,7 @@ SETTINGS = (
     ),
     _choice("policy", ("lru", "clock", "fifo", "s3fifo"), "order of eviction within a pool (default: lru)"),
     Setting("priority", "priority", _path, "DIR", "protect this directory of the source; may be repeated"),
+    _flag("auto-rules", "also protect the directories that are read again and keep being pushed out"),
     _choice(
         "driver", ("auto", "kernel", "fusepy"), "how to speak FUSE (default: auto, which prefers kernel)"
     ),

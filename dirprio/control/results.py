@@ -16,6 +16,8 @@ class Rule(TypedDict):
     keep: bool
     processes: list[str]  # if there are any, `bypass` holds only for their reads
     revalidate_seconds: float | Literal["never"] | None  # None: as the mount does
+    auto: bool  # made by --auto-rules, at level 0
+    reason: str | None  # why, if so
     resident_bytes: int
     hits: int
     misses: int
@@ -43,6 +45,24 @@ class SourceTraffic(TypedDict):
     write_bytes: int
     metadata_reads: int
     seconds: float
+
+
+class Reads(TypedDict):
+    served_bytes: int
+    fetched_bytes: int
+    waited_seconds: float
+
+
+class Saved(TypedDict):
+    bytes: int
+    seconds: float | None  # an estimate; None until something has been read from the source
+
+
+class Fit(TypedDict):
+    fits: bool
+    protected_bytes: int
+    measured: bool  # False: some trees count only for what they hold
+    largest: str | None
 
 
 class Watch(TypedDict):
@@ -92,6 +112,12 @@ class Status(TypedDict):
     write_back: bool
     pools: Pools
     source: SourceTraffic
+    reads: Reads
+    saved: Saved
+    fit: Fit
+    advice: str | None
+    counted_seconds: float  # since the last reset, or the mount's start
+    auto_rules: bool
     rules: list[Rule]
     rule_count: int
     watch: Watch

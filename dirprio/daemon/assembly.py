@@ -31,6 +31,7 @@ from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.mounts import MountEntry, dirprio_mount_at
 from dirprio.priority import memory
+from dirprio.priority.auto_rules import AutoRules
 from dirprio.priority.page_locks import PageLocks
 from dirprio.priority.saved_rules import SavedRules
 from dirprio.source import syscalls
@@ -97,6 +98,8 @@ class _Daemon:
             if options.saved_rules or options.disk_cache:
                 handover.state_directory = os.path.realpath(state_directory())
         self._rules.save()
+        if options.auto_rules:
+            AutoRules(fs, options.policy).start()
         self._governor = memory.Governor(fs.blocks, handover.size_bytes)
 
     def serve(self, reclaim: ReclaimGuard, on_ready: Callable[[], None]) -> bool:

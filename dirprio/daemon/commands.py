@@ -10,6 +10,7 @@ from typing import Any
 import psutil
 
 from dirprio import __version__
+from dirprio.daemon.report import Report
 from dirprio.daemon.rule_commands import RuleCommands, explained, shown_path
 from dirprio.daemon.server import Handler, Progress
 from dirprio.errors import DirprioError
@@ -23,7 +24,6 @@ from dirprio.priority.saved_rules import relative_path
 
 log = logging.getLogger(__name__)
 
-_RULES_IN_STATUS = 100
 _PROCESSES_IN_STATUS = 20
 _EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY = 2000, 1 << 19
 _MAX_SIZE_BYTES = 1 << 60
@@ -44,9 +44,10 @@ class Commands:
     started_at: float = dataclasses.field(default_factory=time.monotonic)
 
     def handlers(self) -> dict[str, Handler]:
+        report = Report(self.status, self.rules, self.fs.activity)
         return {
-            "status": self.status,
-            "list": self.rules.list,
+            "status": report.status,
+            "list": report.list,
             "add": self.add,
             "remove": self.rules.remove,
             "warm": self.warm,
@@ -59,11 +60,10 @@ class Commands:
             "trace_stop": self.trace_stop,
         }
 
-    def status(self, *_: object) -> dict[str, Any]:
-        """It must not touch the source, which may be hanging."""
+    def status(self) -> dict[str, Any]:
+        """The figures since the mount began. It must not touch the source, which may be hanging."""
         fs, options = self.fs, self.options
         pools = fs.blocks.pool_totals()
-        rules = sorted(fs.rules, key=lambda rule: (-fs.blocks.account(rule).bytes, rule.path))
         fallback = fs.coherence.fallback
         by_time = fs.coherence.timed or fallback is not None
         read_ahead, tier = fs.read_ahead, fs.tier
@@ -88,8 +88,8 @@ class Commands:
             "write_back": options.write_back,
             "pools": pools,
             "source": fs.source.counters(),
-            "rules": [self.rules.describe(rule) for rule in rules[:_RULES_IN_STATUS]],
-            "rule_count": len(rules),
+            "reads": fs.activity.read_totals(),
+            "auto_rules": options.auto_rules,
             "watch": {
                 "directories": len(fs.watcher),
                 "fallback": fallback,

@@ -34,6 +34,7 @@ from dirprio.fs.locks import Locks
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
 from dirprio.fs.opens import Opens
+from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree
@@ -110,6 +111,8 @@ def build_filesystem(
     priorities = Priorities(store, tree.root)
     catch_up = CatchUp(table, dentries, opener, coherence, tree)
     succession = Succession(source, table, dentries, opener, record, InheritedNodes(store, record), catch_up)
+    process_bypass = ProcessBypass(store.rules)
+    priorities.on_change.append(process_bypass.note_rules_changed)
 
     # Beneath the pools
     read_ahead = ReadAhead(options.read_ahead_bytes) if options.read_ahead_bytes else None
@@ -167,6 +170,7 @@ def build_filesystem(
         stale=StaleNodes(store),
         succession=succession,
         ahead=ahead,
+        process_bypass=process_bypass,
         read_ahead=read_ahead,
         disk=disk,
         tier=tier,

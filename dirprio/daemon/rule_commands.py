@@ -1,5 +1,6 @@
 """The daemon's side of `add`, `remove` and `list`, and the saving of what they change."""
 
+import builtins
 import importlib
 import os
 import threading
@@ -12,11 +13,11 @@ from dirprio.cache.rules import Rule
 from dirprio.daemon.server import Progress
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
-from dirprio.priority import residency
 from dirprio.priority.saved_rules import relative_path, rule_from_json, rule_to_json
+from dirprio.priority.tree_sizes import MEASURING_SECONDS, TreeSizes
 
 MAX_RULES = 10_000
-_MEASURING_SECONDS = 2.0
+_RULES_IN_STATUS = 100
 
 
 def shown_path(mountpoint: str, path: bytes) -> str:
@@ -50,7 +51,8 @@ class RuleCommands:
         self._mountpoint = mountpoint
         self._saved = saved
         self._editing = threading.Lock()
-        self._tree_bytes: dict[Rule, int] = {}  # as last measured
+        self._sizes = TreeSizes(fs)
+        self._at_reset: dict[Rule, dict[str, int]] = {}  # each rule's counters at the last `status --reset`
         self._saving = threading.Lock()
         self._unsaved = threading.Event()
         if saved is not None:
@@ -88,18 +90,16 @@ class RuleCommands:
                 else:
                     rule = existing
             self.save()
-            deadline = time.monotonic() + _MEASURING_SECONDS
-            tree = residency.measure(self._fs, rule, deadline)
-        self._tree_bytes[rule] = tree.bytes
-        if outer and outer in self._tree_bytes and outer.recursive and not (existing or rule.processes):
-            self._tree_bytes[outer] = max(0, self._tree_bytes[outer] - tree.bytes)
+            deadline = time.monotonic() + MEASURING_SECONDS
+            tree = self._sizes.measure(rule, None if existing else outer, deadline)
+        self._sizes.measure_new(deadline)
         return {
             "rule": self.describe(rule),
             "changed": changed,
             "tree_bytes": tree.bytes,
             "tree_files": tree.files,
             "tree_complete": tree.complete,
-            "protected_bytes": self._protected_bytes(deadline),
+            "protected_bytes": sum(self._sizes.demands().values()),
         }
 
     def remove(self, arguments: dict[str, Any], _: Progress) -> dict[str, Any]:
@@ -112,43 +112,67 @@ class RuleCommands:
         self.save()
         return {"path": shown}
 
-    def list(self, *_: object) -> list[dict[str, Any]]:
-        return [self.describe(rule) for rule in sorted(self._fs.rules, key=lambda rule: rule.path)]
+    def list(self, since_mount: bool) -> builtins.list[dict[str, Any]]:
+        rules = sorted(self._fs.rules, key=lambda rule: (rule.is_automatic, rule.path))
+        return [self.describe(rule, since_mount) for rule in rules]
 
-    def describe(self, rule: Rule) -> dict[str, Any]:
-        account = self._fs.blocks.account(rule)
+    def largest(self, since_mount: bool) -> dict[str, Any]:
+        """The rules' part of a status."""
+        rules = sorted(self._fs.rules, key=lambda rule: (-self._fs.blocks.account(rule).bytes, rule.path))
+        described = [self.describe(rule, since_mount) for rule in rules[:_RULES_IN_STATUS]]
+        return {"rules": described, "rule_count": len(rules)}
+
+    def describe(self, rule: Rule, since_mount: bool = False) -> dict[str, Any]:
+        before = {} if since_mount else self._at_reset.get(rule, {})
         return rule_to_json(rule) | {
             "path": shown_path(self._mountpoint, rule.path),
             "inode": self._fs.priorities.inode(rule),
-            "resident_bytes": account.bytes,
-            "hits": account.hits,
-            "misses": account.misses,
-            "evictions": account.evictions,
-            "saved_bytes": account.hit_bytes,
+            "auto": rule.is_automatic,
+            "reason": rule.reason,
+            "resident_bytes": self._fs.blocks.account(rule).bytes,
+            **{key: count - before.get(key, 0) for key, count in self._counters(rule).items()},
+        }
+
+    def reset_counters(self) -> None:
+        self._at_reset = {rule: self._counters(rule) for rule in self._fs.rules}
+
+    def measure_new(self) -> None:
+        self._sizes.measure_new_in_background()
+
+    def fit(self) -> dict[str, Any]:
+        """Whether the protected trees fit, by their sizes as last measured and by what has been pushed out.
+
+        Evictions count only while the rules still fill the cache: it may have grown since.
+        """
+        blocks, demands = self._fs.blocks, self._sizes.demands()
+        room_bytes = self._fs.priorities.unclaimed_room()[0]
+        is_crowded = room_bytes < max(blocks.size_bytes / 10, 2 * blocks.block_size_bytes) and any(
+            not rule.is_capped and self.describe(rule)["evictions"] for rule in demands
+        )
+        largest = max(demands, key=demands.__getitem__, default=None)
+        return {
+            "fits": sum(demands.values()) <= blocks.size_bytes and not is_crowded,
+            "protected_bytes": sum(demands.values()),
+            "measured": self._sizes.is_complete(),
+            "largest": largest and shown_path(self._mountpoint, largest.path),
         }
 
     def save(self) -> None:
         with self._saving:
             if self._saved is not None and self._unsaved.is_set():
                 self._unsaved.clear()
-                self._saved.save(self._fs.rules)
+                self._saved.save(rule for rule in self._fs.rules if not rule.is_automatic)
 
     def _keep_saving(self) -> None:
         """Rules also change by themselves, when their directories are renamed."""
         while self._unsaved.wait():
             self.save()
 
-    def _protected_bytes(self, deadline: float) -> int:
-        """What all the protected trees would take. Those not measured yet are, while there is time."""
-        known, self._tree_bytes = self._tree_bytes, {}
-        total_bytes = 0
-        for rule in self._fs.rules:
-            if rule in known:
-                self._tree_bytes[rule] = known[rule]
-            elif not rule.bypass and time.monotonic() < deadline:
-                with suppress(OSError):
-                    self._tree_bytes[rule] = residency.measure(self._fs, rule, deadline).bytes
-            if not rule.bypass:
-                tree_bytes = self._tree_bytes.get(rule, 0)
-                total_bytes += min(tree_bytes, rule.cap_bytes(self._fs.blocks.size_bytes) or tree_bytes)
-        return total_bytes
+    def _counters(self, rule: Rule) -> dict[str, int]:
+        account = self._fs.blocks.account(rule)
+        return {
+            "hits": account.hits,
+            "misses": account.misses,
+            "evictions": account.evictions,
+            "saved_bytes": account.hit_bytes,
+        }

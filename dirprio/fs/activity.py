@@ -1,4 +1,4 @@
-"""Who does what: misses by process, and the events of a trace."""
+"""Who does what: what programs read and waited for, misses by process, and the events of a trace."""
 
 import itertools
 import os
@@ -7,30 +7,62 @@ import time
 from collections import deque
 from typing import Any
 
-import psutil
-
+from dirprio.cache.sampler import Sampler
 from dirprio.errors import DirprioError
 from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.process_names import full_name, short_name
 from dirprio.source.source import Cost
 
 _MAX_PROCESSES = 512
 _MAX_BUFFERED_EVENTS = 100_000
 _ABANDONED_SECONDS = 30.0
-_SHORT_NAME_LENGTH = 15  # the kernel's limit
 
 
 class Activity:
     def __init__(self) -> None:
         self.recording = False
+        self.sampler: Sampler[Node] | None = None  # with automatic rules
+        self._served_bytes = 0  # a hit takes no lock for this: CPython does not switch threads within `+=`
         self._lock = threading.Lock()  # guards everything below
         self._processes: dict[int, dict[str, Any]] = {}  # the latest to miss comes last
+        self._fetched_bytes = self._waited_ns = 0
         self._events: deque[list[Any]] = deque()
         self._dropped = 0
         self._started_ns = 0
         self._collected_at = 0.0
 
-    def count_misses(self, pid: int, cost: Cost) -> None:
-        name = None if pid in self._processes else _short_name(pid)
+    def note_read(self, node: Node, pid: int, offset: int, length: int, cost: Cost | None = None) -> None:
+        """A program has been given these bytes. With no `cost`, all were in memory."""
+        self._served_bytes += length
+        missed = cost is not None and cost.misses > 0
+        if cost is not None and missed:
+            self._count_misses(pid, cost)
+        if self.sampler is not None and (cost is None or cost.bypass is None):
+            self.sampler.note(node, node.inode, offset, length, missed, False)
+        if self.recording and length:
+            self.record("read", node, pid, offset, length, cost)
+
+    def note_write(self, node: Node, pid: int, offset: int, length: int, cost: Cost) -> None:
+        if self.sampler is not None:
+            self.sampler.note(node, node.inode, offset, length, False, True)
+        if self.recording:
+            self.record("write", node, pid, offset, length, cost)
+
+    def read_totals(self) -> dict[str, float]:
+        """What programs were given, what was fetched from the source for them, and how long that took."""
+        with self._lock:
+            return {
+                "served_bytes": self._served_bytes,
+                "fetched_bytes": self._fetched_bytes,
+                "waited_seconds": self._waited_ns / 1e9,
+            }
+
+    def forget_processes(self) -> None:
+        with self._lock:
+            self._processes.clear()
+
+    def _count_misses(self, pid: int, cost: Cost) -> None:
+        name = None if pid in self._processes else short_name(pid)
         with self._lock:
             entry = self._processes.pop(pid, None) or {
                 "pid": pid,
@@ -38,6 +70,8 @@ class Activity:
                 "misses": 0,
                 "miss_bytes": 0,
             }
+            self._fetched_bytes += cost.source_bytes
+            self._waited_ns += cost.source_ns
             entry["misses"] += cost.misses
             entry["miss_bytes"] += cost.source_bytes
             self._processes[pid] = entry
@@ -59,7 +93,7 @@ class Activity:
         path = os.fsdecode(node.path() or b"")
         file_id = node.inode ^ node.generation << 31
         size_bytes = max(node.size_bytes, offset + length)  # a delayed write has not reached the source
-        name = _short_name(pid)
+        name = short_name(pid)
         with self._lock:
             if time.monotonic() - self._collected_at > _ABANDONED_SECONDS:
                 self.recording = False
@@ -90,29 +124,7 @@ class Activity:
                 events.append(self._events.popleft())
                 path_budget -= len(events[-1][2])
             result = {"events": events, "dropped": self._dropped, "more": bool(self._events)}
-        full_names = {key: _full_name(*key) for key in {(event[7], event[8]) for event in events}}
+        full_names = {key: full_name(*key) for key in {(event[7], event[8]) for event in events}}
         for event in events:
             event[8] = full_names[event[7], event[8]]
         return result
-
-
-def _short_name(pid: int) -> str:
-    """Safe while the process waits for us. psutil reads files that need locks which it may be holding."""
-    try:
-        fd = os.open(f"/proc/{pid}/comm", os.O_RDONLY)
-        try:
-            return os.fsdecode(os.read(fd, 64)[:-1])
-        finally:
-            os.close(fd)
-    except OSError:
-        return ""
-
-
-def _full_name(pid: int, short_name: str) -> str:
-    if len(short_name) < _SHORT_NAME_LENGTH:
-        return short_name
-    try:
-        name = psutil.Process(pid).name()
-    except psutil.Error:
-        return short_name
-    return name if name.startswith(short_name) else short_name

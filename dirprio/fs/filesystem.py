@@ -33,6 +33,7 @@ from dirprio.fs.locks import Locks
 from dirprio.fs.namespace import Caller, Namespace
 from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
 from dirprio.fs.opens import Opens
+from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree, as_directory
@@ -75,6 +76,7 @@ class Filesystem:
     stale: StaleNodes
     succession: Succession
     ahead: Ahead
+    process_bypass: ProcessBypass
     read_ahead: ReadAhead | None
     disk: "CacheDisk | None"
     tier: "DiskTier | None"
@@ -119,18 +121,19 @@ class Filesystem:
 
     def cached_read(self, node: Node, offset: int, length: int, pid: int) -> Pieces | None:
         """The bytes, or None if getting them might block."""
+        if self.process_bypass.is_in_use and self.process_bypass.rule_for(node, pid):
+            return None
         pieces = self.data.cached_read(node, offset, length)
-        if self.activity.recording and pieces:
-            self.activity.record("read", node, pid, offset, sum(map(len, pieces)))
+        if pieces:
+            self.activity.note_read(node, pid, offset, sum(map(len, pieces)))
         return pieces
 
     def read(self, node: Node, offset: int, length: int, pid: int) -> Pieces:
         cost = Cost()
+        if self.process_bypass.is_in_use:
+            cost.bypass = self.process_bypass.rule_for(node, pid)
         pieces = self.data.read(node, offset, length, cost)
-        if cost.misses:
-            self.activity.count_misses(pid, cost)
-        if self.activity.recording and pieces:
-            self.activity.record("read", node, pid, offset, sum(map(len, pieces)), cost)
+        self.activity.note_read(node, pid, offset, sum(map(len, pieces)), cost)
         return pieces
 
     def write(
@@ -148,8 +151,7 @@ class Filesystem:
             self.writer.clear_set_id(node)
         cost = Cost()
         written = self.data.write(node, offset, data, append, cost, through)
-        if self.activity.recording:
-            self.activity.record("write", node, pid, offset, written, cost)
+        self.activity.note_write(node, pid, offset, written, cost)
         return written
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None:

@@ -31,7 +31,10 @@ class Reader:
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces:
         """The bytes of a range, short only at the end of the file."""
         self._coherence.revalidate(node)
-        if node.account.bypass and self._lower.read_ahead is not None:
+        if cost.bypass is not None:
+            pieces = self._blocks.peek(node, offset, length, cost.bypass)
+            pieces = pieces or self._read_past_pools(node, offset, length, cost)
+        elif node.account.bypass and self._lower.read_ahead is not None:
             pieces = self._read_past_pools(node, offset, length, cost)
         else:
             pieces = self._read_blocks(node, offset, length, cost)
@@ -40,7 +43,7 @@ class Reader:
         # The file changed under the read. With our own writers shut out, try once more.
         with self._table.node_lock(node):
             self._coherence.verify(node, self._opener.reader(node))
-            pieces = self._read_blocks(node, offset, length, cost, share=False)
+            pieces = None if cost.bypass else self._read_blocks(node, offset, length, cost, share=False)
             if pieces is None:  # someone else is writing it right now, so nothing can be kept
                 data = self._lower.read(node, offset, length, None, cost)
                 self._coherence.verify(node, self._opener.reader(node))
@@ -67,7 +70,7 @@ class Reader:
 
     def _read_past_pools(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces | None:
         """Just the range: the rest of its blocks would not be kept, and read-ahead does the gathering."""
-        version, attrs, misses = self._blocks.count_bypass(node, offset, length)
+        version, attrs, misses = self._blocks.count_bypass(node, offset, length, cost.bypass)
         size_bytes = attributes.SIZE.unpack_from(attrs)[0]
         length = min(length, size_bytes - offset)
         if not misses:

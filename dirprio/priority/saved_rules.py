@@ -97,6 +97,7 @@ class SavedRules:
         except OSError as error:
             raise DirprioError(f"cannot keep rules in {self.path.parent}: {error.strerror}") from None
         self._file = Path(os.fsdecode(self._directory.path), self.path.name)
+        self._last_saved: dict[str, Any] | None = None
 
     def load(self) -> list[Rule]:
         try:
@@ -120,6 +121,8 @@ class SavedRules:
     def save(self, rules: Iterable[Rule]) -> None:
         """Replace the file in one step. A failure is logged: the rules still hold for this mount."""
         document = {"version": VERSION, "source": self._source_path, "rules": list(map(rule_to_json, rules))}
+        if document == self._last_saved:  # as when only automatic rules have changed
+            return
         draft = self._file.with_suffix(f".{os.getpid()}")
         try:
             with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
@@ -127,5 +130,6 @@ class SavedRules:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._file)
+            self._last_saved = document
         except OSError as error:
             log.warning("cannot save the rules in %s: %s", self.path, error.strerror)

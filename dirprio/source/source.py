@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from dirprio.cache.rules import Rule
 from dirprio.source.descriptors import Descriptor, DescriptorCache
 from dirprio.source.volumes import Volume, Volumes
 
@@ -21,12 +22,13 @@ _FORGET_SECONDS = 0.02
 class Cost:
     """What one request took from the source."""
 
-    __slots__ = ("is_warming", "misses", "source_bytes", "source_ns", "staged_bytes")
+    __slots__ = ("bypass", "is_warming", "misses", "source_bytes", "source_ns", "staged_bytes")
 
     def __init__(self, is_warming: bool = False) -> None:
         self.is_warming = is_warming  # no program is waiting for it
         self.misses = self.source_bytes = self.source_ns = 0
         self.staged_bytes = 0  # the part of `source_bytes` that had been prefetched
+        self.bypass: Rule | None = None  # the rule that keeps this request's process out of the cache
 
 
 class Source:

@@ -20,8 +20,30 @@ class Model:
         self.admitted = []  # the same blocks, in the order of admission
 
     def level(self, block):
+        """Automatic rules lie below level 1, and a kept rule with no cap just below the rest of its level."""
         rule = self.rules[block[0]]
-        return 0 if rule is None or rule.bypass else rule.level
+        if rule is None or rule.bypass:
+            return 0
+        return (0.5 if rule.reason else rule.level) - (0.25 if rule.keep and not rule.is_capped else 0)
+
+    def held(self, wanted=lambda block: True):
+        return sum(block[2] for block in self.blocks if wanted(block))
+
+    def fit_kept(self, block):
+        rule, level = self.rules[block[0]], self.level(block)
+        cap = rule.cap_bytes(self.size)
+        if cap is not None and self.held(lambda each: self.rules[each[0]] is rule) + block[2] > cap:
+            return False
+        while self.held() + block[2] > self.size:
+            victim = min(self.blocks, key=self.level)
+            if self.level(victim) < level:
+                may_go = self.held(lambda each: self.level(each) < level) > max(self.size / 64, victim[2])
+            else:
+                may_go = self.level(victim) == level and not self.rules[victim[0]].keep
+            if not may_go:
+                return False
+            self.drop(victim)
+        return True
 
     def drop(self, block):
         self.blocks.remove(block)
@@ -48,6 +70,8 @@ class Model:
                 self.blocks.append(block)
             return True
         cap = rule.cap_bytes(self.size) if rule else None
+        if rule and rule.keep and not self.fit_kept(block):
+            return False
         if not (rule and rule.bypass) and (cap is None or block[2] <= cap):
             self.fit(rule, block[2])
             self.blocks.append(block)
@@ -89,6 +113,17 @@ RULE_SETS = {
         Rule(b"capped", max_bytes=25),
         Rule(b"share", level=7, max_percent=20),
         Rule(b"bypass", bypass=True),
+    ],
+    "kept and automatic": lambda: [
+        None,
+        Rule(b"found", reason="test"),
+        Rule(b"found and kept", keep=True, reason="test"),
+        Rule(b"low", level=1),
+        Rule(b"usual"),
+        Rule(b"kept", keep=True),
+        Rule(b"kept as well", keep=True),
+        Rule(b"kept and capped", keep=True, max_percent=30),
+        Rule(b"kept high", keep=True, level=8),
     ],
 }
 

@@ -85,9 +85,13 @@ def test_protected_headers_are_read_once_in_a_build(scratch):
     assert 0 < protected_kib < plain_kib / 4
 
 
-def test_the_hot_part_of_a_dataset_never_misses(scratch):
+def test_a_kept_dataset_hits_as_often_as_it_fits_and_its_index_never_misses(scratch):
     output = output_of(sys.executable, CHECKOUT / "examples/hot_dataset.py")
-    assert output.count(": 0 misses in index, 192 in the rest") == 3, output
+    without, kept = (
+        re.findall(r"0 misses in index, (\d+)% hits", part) for part in output.split("with --keep")
+    )
+    assert output.count("57% of the rest fits") == 2 and kept == ["0", "57", "57"], output
+    assert len(without) == 3 and max(map(int, without)) < 30, output
 
 
 def test_a_bypassed_backup_leaves_the_working_files_cached(scratch, tmp_path):

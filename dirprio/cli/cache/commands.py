@@ -9,6 +9,7 @@ from dirprio.cli.cache.each_path import in_batches
 from dirprio.cli.output import counted, percentage, print_json, print_table, say, warn
 from dirprio.cli.progress import drain_progress, warm_progress
 from dirprio.client.api import Client
+from dirprio.client.cautions import size_caution
 from dirprio.client.locate import find_mount
 from dirprio.client.settings import cache_size
 from dirprio.control.results import Residency, Warmed
@@ -158,7 +159,10 @@ def _residency_row(residency: Residency) -> tuple[str, ...]:
 
 def run_resize(args: argparse.Namespace) -> int:
     client = Client(args.path)
-    say(f"The cache of {client.mountpoint} is now {format_size(client.resize(args.size))}.")
+    size_bytes = client.resize(args.size)
+    say(f"The cache of {client.mountpoint} is now {format_size(size_bytes)}.")
+    if caution := size_caution(size_bytes):
+        warn(caution)
     return 0
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dirprio.cli.mount import health
-from dirprio.cli.output import counted, percentage
+from dirprio.cli.output import counted, duration, percentage
 from dirprio.control.results import Pool, Rule, Status
 from dirprio.sizes import format_size
 
@@ -31,7 +31,7 @@ def pool_rows(status: Status) -> list[tuple[str, ...]]:
 def rule_row(rule: Rule, path: str) -> tuple[str, ...]:
     traits = ", ".join(rule_traits(rule))
     return (
-        "bypass" if rule["bypass"] else str(rule["level"]),
+        "bypass" if rule["bypass"] else "auto" if rule.get("auto") else str(rule["level"]),
         format_size(rule["resident_bytes"]),
         _hit_ratio(rule),
         f"{rule['evictions']:,}",
@@ -51,7 +51,7 @@ def rule_traits(rule: Rule) -> Iterator[str]:
         yield f"max {rule['max_percent']:g}%"
     if rule["warm"]:
         yield "warm"
-    if rule.get("keep"):  # the daemon of an earlier release leaves out this key and the next two
+    if rule.get("keep"):  # the daemon of an earlier release leaves out this key and the later ones
         yield "keep"
     if (seconds := rule.get("revalidate_seconds")) is not None:
         yield "revalidate never" if seconds == "never" else f"revalidate {seconds:g} s"
@@ -59,6 +59,55 @@ def rule_traits(rule: Rule) -> Iterator[str]:
         yield f"process {name}"
     for pattern in rule["exclude"]:
         yield f"exclude {pattern}"
+    if reason := rule.get("reason"):
+        yield reason
+
+
+def verdict(status: Status) -> Iterator[tuple[str, str]]:
+    """The labelled lines that come first: what was gained, whether the rules fit, and what to do."""
+    if "saved" not in status:  # the daemon of an earlier release
+        return
+    yield "Saved", _saved(status)
+    yield "Protected", _fit(status)
+    if status["advice"]:
+        yield "Advice", status["advice"]
+
+
+def _saved(status: Status) -> str:
+    saved, served_bytes = status["saved"], status["reads"]["served_bytes"]
+    was_reset = status["counted_seconds"] < status["uptime_seconds"]
+    since = f" since the reset {duration(status['counted_seconds'])} ago" if was_reset else ""
+    if not served_bytes:
+        return f"nothing yet: no read has reached dirprio{since}"
+    line = (
+        f"{format_size(saved['bytes'])} of source I/O ({percentage(saved['bytes'], served_bytes)} of reads)"
+    )
+    if saved["seconds"]:
+        line += f" and about {_waiting(saved['seconds'])} of waiting"
+    return line + since
+
+
+def _waiting(seconds: float) -> str:
+    if seconds < 1:
+        return f"{max(1, round(seconds * 1000))} ms"
+    return f"{seconds:.1f} s" if seconds < 10 else duration(seconds)
+
+
+def _fit(status: Status) -> str:
+    fit, cache = status["fit"], format_size(status["effective_size_bytes"])
+    trees, parts = format_size(fit["protected_bytes"]), []
+    if not fit["fits"] and fit["protected_bytes"] > status["effective_size_bytes"]:
+        parts.append(f"the trees do not fit: {trees} in a cache of {cache}")
+    elif not fit["fits"]:
+        parts.append(f"the trees do not fit: they are being pushed out of a cache of {cache}")
+    elif fit["largest"] is not None:
+        parts.append(f"the trees fit{'' if fit['measured'] else ' so far'}: {trees} in a cache of {cache}")
+    if kept := [rule for rule in status["rules"] if rule["keep"] and not rule["auto"]]:
+        parts.append(f"{format_size(sum(rule['resident_bytes'] for rule in kept))} kept")
+    if automatic := [rule for rule in status["rules"] if rule["auto"]]:
+        held = format_size(sum(rule["resident_bytes"] for rule in automatic))
+        parts.append(f"{held} under {counted(len(automatic), 'automatic rule')}")
+    return "; ".join(parts) or ("nothing yet; automatic rules are on" if status["auto_rules"] else "nothing")
 
 
 def summary(status: Status) -> Iterator[tuple[str, str]]:

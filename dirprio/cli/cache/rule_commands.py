@@ -13,6 +13,7 @@ from dirprio.cli.output import counted, print_json, print_table, say, warn
 from dirprio.cli.progress import warm_progress
 from dirprio.client import settings
 from dirprio.client.api import DEFAULT_LEVEL, Client, parse_cap
+from dirprio.client.cautions import covered_caution
 from dirprio.control.results import Added, Rule
 from dirprio.sizes import format_size
 
@@ -24,7 +25,8 @@ def register(subparsers: parsing.Subparsers) -> None:
         run_add,
         "give directories priority in the cache",
         "The nearest rule above a file decides for it. Adding a directory again replaces\n"
-        "its rule. Rules are saved, and return at the next mount of the same source.",
+        "its rule; one with --process stands beside the directory's other rule. Rules are\n"
+        "saved, and return at the next mount of the same source.",
         "dirprio add include",
         "dirprio add data/hot --level 8 --max 25% --exclude '*.tmp' --warm",
         "dirprio add dataset --keep --revalidate never",
@@ -159,9 +161,16 @@ def run_add(args: argparse.Namespace) -> int:
             warn(
                 f"the protected trees ({format_size(added['protected_bytes'])}) exceed the cache "
                 f"({format_size(added['size_bytes'])}) and will push each other out: "
-                "cap one with --max, or grow the cache with `dirprio resize`"
+                "cap one with --max, use --keep for data that is read in passes, "
+                "or grow the cache with `dirprio resize`"
             )
+    warn_if_covered()
     return status
+
+
+def warn_if_covered() -> None:
+    if caution := covered_caution():
+        warn(caution)
 
 
 def _describe(added: Added) -> str:
@@ -184,6 +193,7 @@ def run_remove(args: argparse.Namespace) -> int:
 
 def run_list(args: argparse.Namespace) -> int:
     rules = Client(args.path).list()
+    warn_if_covered()
     if args.json:
         print_json(rules)
         return 0

@@ -2,15 +2,16 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from dirprio.cli import parsing
 from dirprio.cli.cache import figures, pin_report
-from dirprio.cli.cache.rule_commands import print_rules
+from dirprio.cli.cache.rule_commands import print_rules, warn_if_covered
 from dirprio.cli.output import counted, duration, is_terminal, print_json, print_table, say
 from dirprio.client.api import Client
 from dirprio.client.settings import seconds
 from dirprio.control.results import Status
+from dirprio.errors import DirprioError
 from dirprio.sizes import format_size
 
 
@@ -19,13 +20,19 @@ def register(subparsers: parsing.Subparsers) -> None:
         subparsers,
         "status",
         run_status,
-        "show a mount's pools, rules and source traffic",
-        "Counters run from the mount's start. It answers even while the source hangs.\n"
-        + figures.KERNEL_CACHE_NOTE,
+        "show what a mount has saved, and its pools, rules and source traffic",
+        "Counters run from the mount's start, or from the last --reset. It answers even\n"
+        "while the source hangs.\n" + figures.KERNEL_CACHE_NOTE,
         "dirprio status",
         "dirprio status ~/project --json",
+        "dirprio status --reset",
     )
     parsing.add_optional_path(parser)
+    parser.add_argument(
+        "--reset",
+        action="store_true",
+        help="after showing the counters, start them anew; those of `metrics` run on",
+    )
     parsing.add_json_flag(parser)
     pin_report.show_pins_too(parser, "status")
 
@@ -66,15 +73,18 @@ def _interval(text: str) -> float:
 
 
 def run_status(args: argparse.Namespace) -> int:
-    status = Client(args.path).status()
+    client = Client(args.path)
+    warn_if_covered()
     if args.json:
+        status = client.status(reset=args.reset)
         print_json({**status, "pins": args.shown_pins} if args.shown_pins else status)
         return 0
-    for label, line in (*_identity(status), *figures.summary(status), ("Changes", _watching(status))):
-        say(f"{label:<12}{line}")
-    for warning in figures.recovery_warnings(status):
-        say(f"{'Recovery':<12}{warning}")
-    say()
+    status = client.call("status", reset=args.reset, measure=True)
+    if "saved" in status:
+        _say_labelled(figures.verdict(status))
+    elif args.reset:
+        raise DirprioError(f"the daemon of {client.mountpoint} is too old for --reset: mount it again")
+    _say_labelled(_details(status))
     print_table(figures.POOL_HEADER, figures.pool_rows(status), "<>>>>>>")
     say()
     print_rules(status["rules"])
@@ -83,7 +93,24 @@ def run_status(args: argparse.Namespace) -> int:
     if status["kernel_cache"]:
         say()
         say(figures.KERNEL_CACHE_NOTE)
+    if args.reset:
+        say()
+        say("The counters now start anew.")
     return 0
+
+
+def _say_labelled(lines: Iterable[tuple[str, str]]) -> None:
+    for label, line in lines:
+        say(f"{label:<12}{line}")
+    say()
+
+
+def _details(status: Status) -> Iterator[tuple[str, str]]:
+    yield from _identity(status)
+    yield from figures.summary(status)
+    yield "Changes", _watching(status)
+    for warning in figures.recovery_warnings(status):
+        yield "Recovery", warning
 
 
 def _identity(status: Status) -> Iterator[tuple[str, str]]:
@@ -114,6 +141,7 @@ def _watching(status: Status) -> str:
 def run_top(args: argparse.Namespace) -> int:
     from dirprio.cli.cache import top
 
+    warn_if_covered()
     show = top.watch if is_terminal(sys.stdout) else top.print_once
     show(Client(args.path), args.interval)
     return 0

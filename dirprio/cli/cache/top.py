@@ -1,6 +1,7 @@
 """The live view. Everything is drawn as `Text`, never as markup, so that names stay names."""
 
 import contextlib
+import math
 import os
 import select
 import sys
@@ -51,7 +52,7 @@ def frame(before: Status, now: Status, width: int, height: int | None) -> Render
     """One screen, with rates over the time between two statuses. With no height, every row is shown."""
     seconds = now["uptime_seconds"] - before["uptime_seconds"]
     per_second = 1 / seconds if seconds > 0 else 0.0
-    lines = [*figures.summary(now), ("Source now", _traffic(before, now, per_second))]
+    lines = [*figures.verdict(now), *figures.summary(now), ("Source now", _traffic(before, now, per_second))]
     title = f"{now['driver']} driver, up {duration(now['uptime_seconds'])}"
     heading: list[RenderableType] = [
         _line(f"{'dirprio':<12}{_tail(now['mountpoint'], width - len(title) - 14)}  {title}", "bold"),
@@ -86,6 +87,8 @@ def frame(before: Status, now: Status, width: int, height: int | None) -> Render
 
 def _traffic(before: Status, now: Status, per_second: float) -> str:
     old, new = before["source"], now["source"]
+    if now.get("counted_seconds", math.inf) < now["uptime_seconds"] - before["uptime_seconds"]:
+        old = {**old, "reads": 0, "read_bytes": 0, "writes": 0, "write_bytes": 0}  # reset in between
     read = format_size((new["read_bytes"] - old["read_bytes"]) * per_second)
     written = format_size((new["write_bytes"] - old["write_bytes"]) * per_second)
     reads = counted(round((new["reads"] - old["reads"]) * per_second), "read")

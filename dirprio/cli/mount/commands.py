@@ -113,6 +113,7 @@ def mount_values(args: argparse.Namespace) -> dict[str, Any]:
 
 def run_mount(args: argparse.Namespace) -> int:
     from dirprio.client.automount import mount_source
+    from dirprio.client.cautions import mount_cautions
     from dirprio.client.occupants import name_processes, standing_in
     from dirprio.client.placement import prepare
 
@@ -121,6 +122,8 @@ def run_mount(args: argparse.Namespace) -> int:
     quiet = values.pop("quiet", False) or args.quiet
     mount_source(args.source, args.mountpoint)
     options = prepare(args.source, args.mountpoint, values)
+    for caution in mount_cautions(options):
+        warn(caution)
     left_behind = standing_in(options.mountpoint)
 
     def name_left_behind() -> None:

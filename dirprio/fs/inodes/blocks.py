@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from dirprio.cache.blocks import block_length, block_span, pieces
 from dirprio.cache.pools import MOUNT_OVERHEAD, Account
+from dirprio.cache.refused import RefusedBlocks
 from dirprio.cache.rules import Rule
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import ESTIMATED, OPENED, WRITTEN, Node
@@ -38,6 +39,7 @@ class Blocks:
         self._lock = store.lock
         self._cache = store.cache
         self._pending: dict[tuple[Node, int], PendingRead] = {}
+        self._refused = RefusedBlocks(block_size_bytes)
 
     # Reading
 
@@ -60,6 +62,18 @@ class Blocks:
             node.account.hit_bytes += length
         return self.trim(blocks, offset, length)
 
+    def peek(self, node: Node, offset: int, length: int, bypass: Rule) -> Pieces | None:
+        """Like `cached`, but no block is refreshed, and the hits count for the bypass rule."""
+        with self._lock:
+            length, resident = min(length, node.size_bytes - offset), node.blocks or {}
+            span = block_span(offset, length, self.block_size_bytes)
+            if not span or not all(index in resident for index in span):
+                return None
+            account = self._cache.account(bypass)
+            account.hits += len(span)
+            account.hit_bytes += length
+            return self.trim([resident[index].data for index in span], offset, length)
+
     def begin_read(
         self, node: Node, offset: int, length: int, share: bool, counted: bool = True
     ) -> PendingRead:
@@ -68,15 +82,19 @@ class Blocks:
             length = min(length, node.size_bytes - offset)
             read = PendingRead(node, length, block_span(offset, length, self.block_size_bytes))
             get = self._cache.get if counted else self._cache.renew
+            hits = 0
             for index in read.span:
                 if (block := get(node, index)) is not None:
                     read.found[index] = block.data
+                    hits += 1
+                elif node.account.keep and (data := self._refused.get((node, node.version, index))):
+                    read.found[index] = data
                 elif share and (other := self._pending.setdefault((node, index), read)) is not read:
                     read.awaited[index] = other
                 else:
                     read.missing.append(index)
             if counted:
-                node.account.hit_bytes += length * len(read.found) // max(1, len(read.span))
+                node.account.hit_bytes += length * hits // max(1, len(read.span))
         return read
 
     def end_read(self, node: Node, read: PendingRead, loaded: dict[int, bytes]) -> None:
@@ -89,16 +107,18 @@ class Blocks:
                 if loaded and node.version == read.version and not node.version % 2:
                     read.loaded = loaded
                     for index, data in loaded.items():
-                        self._cache.put(node, index, len(data), data)
+                        is_refused = self._cache.put(node, index, len(data), data) is None
+                        if is_refused and node.account.keep and read.length < sum(map(len, loaded.values())):
+                            self._refused.add((node, node.version, index), data)
                     self._store.balance()
         finally:
             read.under_way.release()
 
-    def count_bypass(self, node: Node, offset: int, length: int) -> tuple[int, bytes, int]:
-        """Count a read that goes past the pools. Returns the version, attributes and misses."""
+    def count_bypass(self, node: Node, offset: int, length: int, rule: Rule | None) -> tuple[int, bytes, int]:
+        """Count a read past the pools, for `rule` or the file's own. Gives version, attributes, misses."""
         with self._lock:
             misses = len(block_span(offset, min(length, node.size_bytes - offset), self.block_size_bytes))
-            node.account.misses += misses
+            (self._cache.account(rule) if rule else node.account).misses += misses
             return node.version, node.attrs, misses
 
     def contents(self, node: Node) -> dict[int, bytes]:

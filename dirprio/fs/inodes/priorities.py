@@ -24,6 +24,8 @@ class Priorities:
             store.classify_tree(directory)
             if replaced is not None:
                 self._forget(replaced)
+            for automatic in store.rules.overridden():
+                self._drop(automatic)
             self._changed()
             store.balance()
 
@@ -41,11 +43,19 @@ class Priorities:
         with self._store.lock:
             removed = self._store.rules.at(path)
             for rule in removed:
-                self._store.rules.discard(rule)
-                self._forget(rule)
-                self._changed()
+                self._drop(rule)
             self._store.balance()
             return removed
+
+    def discard(self, rule: Rule) -> None:
+        with self._store.lock:
+            self._drop(rule)
+            self._store.balance()
+
+    def unclaimed_room(self) -> tuple[int, int, int]:
+        """The room that the user's rules leave to the rest, and the bytes and the blocks that are in it."""
+        with self._store.lock:
+            return self._store.cache.unclaimed_room()
 
     def inode(self, rule: Rule) -> int | None:
         """The inode number of a rule's directory, as the mount shows it, or None while there is none."""
@@ -55,7 +65,9 @@ class Priorities:
     def _place(self, directory: Directory, moved: bool) -> None:
         """A directory has just got its name."""
         rules = self._store.rules
-        if moved or directory.account.rule in self._bound:
+        # A rule that names processes is in no account, so its directory can only be told by looking.
+        is_bound = any(self._bound.get(rule) is directory for rule in rules.process_rules())
+        if moved or is_bound or directory.account.rule in self._bound:
             for rule, bound in list(self._bound.items()):
                 path = bound.path()
                 if path is not None and path != rule.path:
@@ -81,6 +93,11 @@ class Priorities:
         rule.identity = directory.volume.device, directory.inode ^ directory.volume.inode_mask
         if old is not None:
             self._unbind(old)
+
+    def _drop(self, rule: Rule) -> None:
+        self._store.rules.discard(rule)
+        self._forget(rule)
+        self._changed()
 
     def _forget(self, rule: Rule) -> None:
         if (directory := self._bound.pop(rule, None)) is not None:
