@@ -1,6 +1,7 @@
 """The three cases of Saitou, Nomura and Taniguchi, "Directory oriented buffer cache mechanism".
 
-A contestant with the variant `lru` is the same mount with no rule.
+A contestant with a variant is the same mount with no rule (`lru`), with automatic rules (`auto`), or under
+S3-FIFO with no rule (`s3fifo`) or with the usual ones (`s3fifo-rule`).
 """
 
 import contextlib
@@ -20,6 +21,11 @@ LOOP_CACHE_SIZE, MAKE_CACHE_SIZE = "4M", "5M"
 LOOP_RULES = ["case1/directory2"]
 MAKE_RULES = [f"linux/{folder}" for folder in build.HEADER_FOLDERS]
 CONTESTANTS = ["dirprio-lru", "dirprio", "fusepy-lru", "fusepy"]
+VARIANT_OPTIONS = {
+    "auto": ["--auto-rules"],
+    "s3fifo": ["--policy=s3fifo"],
+    "s3fifo-rule": ["--policy=s3fifo"],
+}
 MOUNT = f"As in the paper, blocks are small ({BLOCK_SIZE}) and the kernel's cache is off; so is read-ahead."
 
 
@@ -32,8 +38,8 @@ class Experiment:
     def mount(cls, arena: Arena, image: Path, size: str, rules: Sequence[str]) -> "Experiment":
         disk = arena.attach(image)
         paper = ("--block-size", BLOCK_SIZE, "--kernel-cache", "off", "--read-ahead", 0)
-        served = serve(arena, disk.root, "--size", size, *paper)
-        for folder in [] if arena.variant == "lru" else rules:
+        served = serve(arena, disk.root, "--size", size, *paper, *VARIANT_OPTIONS.get(arena.variant, ()))
+        for folder in [] if arena.variant in ("lru", "auto", "s3fifo") else rules:
             served.call("add", path=folder)
         return cls(disk, served)
 
@@ -108,11 +114,14 @@ BENCHMARKS = [
         f"metadata is cached. {MOUNT}",
         trial=case2,
         programs=build.PROGRAMS,
-        contestants=CONTESTANTS,
+        contestants=["dirprio-lru", "dirprio", "dirprio-s3fifo", "dirprio-s3fifo-rule"],
+        optional_contestants=["fusepy-lru", "fusepy"],
         metrics=DEVICE_METRICS,
         targets=[
             against_lru("time / no rule (paper: 0.986)", "seconds"),
             against_lru("device reads / no rule (paper: 0.948)", "reads", 0.9),
+            Target("device reads, S3-FIFO / LRU", "reads", "dirprio-s3fifo", "dirprio-lru", at_most=0.9),
+            Target("the same with the rule", "reads", "dirprio-s3fifo-rule", "dirprio-lru", at_most=0.9),
         ],
     ),
     Benchmark(
