@@ -5,12 +5,15 @@ contestant in the same way and none of the slow disk's requests.
 """
 
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from ..benchmark import DEVICE_METRICS, Benchmark, Figures, Target
 from ..rig import build, jobs
 from ..rig.arena import Arena
 from ..rig.contestants import DRIVERS, Served, serve
+from ..rig.disks import Disk
 from ..rig.images import MIB
 from ..rig.tools import wait_for
 
@@ -27,13 +30,26 @@ def pool_hits(served: Served) -> int:
     return int(served.status()["pools"]["protected"]["hits"]) if served.arena.kind in DRIVERS else 0
 
 
+def kernel_disk(arena: Arena) -> Disk:
+    image = arena.images.kernel()
+    return arena.writable_disk(copy_of=image) if arena.variant == "regenerated" else arena.attach(image)
+
+
+def keep_headers(served: Served, folders: Sequence[str], files: Sequence[Path]) -> None:
+    served.keep(folders, files)
+    if served.arena.variant == "regenerated":
+        served.arena.job(jobs.regenerate, paths=files)
+        served.arena.run("sync", "--file-system", served.root)
+        time.sleep(1)  # the time in which a pin promises to follow
+
+
 def headers(arena: Arena) -> Iterator[Figures]:
     arena.cgroup.limit_memory(HEADERS_LIMIT_MIB * MIB)
-    disk, other = arena.attach(arena.images.kernel()), arena.attach(arena.images.data())
+    disk, other = kernel_disk(arena), arena.attach(arena.images.data())
     locking = ("--lock-pages", LOCKED_SIZE) if arena.variant == "locked" else ()
     served = serve(arena, disk.root / "linux", *locking)
     files = served.files("include/linux")[: arena.scaled(HEADERS)]
-    served.keep(["include"], files)
+    keep_headers(served, ["include"], files)
     if locking:  # vmtouch is waited for likewise
         wait_for(lambda: served.status()["locked"]["files"] == len(files), "the pages to be locked")
     data = {"size_bytes": NEIGHBOUR_MEMORIES * HEADERS_LIMIT_MIB * MIB}
@@ -53,11 +69,12 @@ def headers(arena: Arena) -> Iterator[Figures]:
 
 def make(arena: Arena) -> Iterator[Figures]:
     arena.cgroup.limit_memory(MAKE_LIMIT_MIB * MIB)
-    disk, other = arena.attach(arena.images.kernel()), arena.attach(arena.images.data())
+    disk, other = kernel_disk(arena), arena.attach(arena.images.data())
     served = serve(arena, disk.root / "linux")
     kernel = build.Build(served)
     kernel.check_configuration()
-    served.keep(build.HEADER_FOLDERS, [path for name in build.HEADER_FOLDERS for path in served.files(name)])
+    files = [path for name in build.HEADER_FOLDERS for path in served.files(name)]
+    keep_headers(served, build.HEADER_FOLDERS, files)
     data = {"path": other.root / "large", "size_bytes": NEIGHBOUR_MEMORIES * MAKE_LIMIT_MIB * MIB}
     with arena.beside(jobs.read_twice, **data, rounds=10**9):
         # The neighbour has been through the whole memory twice before the build begins.
@@ -89,6 +106,7 @@ BENCHMARKS = [
             "fusepy",
             "fusepy-locked",
         ],
+        optional_contestants=["pin"],
         metrics={
             "warm_us": "warm, µs a file",
             "scan_us": "after a one-pass scan, µs",
@@ -113,7 +131,7 @@ BENCHMARKS = [
         trial=make,
         programs=build.PROGRAMS,
         contestants=["plain", "vmtouch", "dirprio", "fusepy"],
-        optional_contestants=["bindfs"],
+        optional_contestants=["bindfs", "pin"],
         metrics=DEVICE_METRICS | {"neighbour_mib_s": "neighbour, MiB/s", "pool_hits": "pool hits"},
         targets=[
             Target("time / plain", "seconds", against="plain", at_most=0.999),

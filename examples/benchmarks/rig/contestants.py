@@ -1,6 +1,7 @@
-"""Each way of serving a folder: plain, vmtouch, bindfs, rclone, and dirprio on either driver."""
+"""Each way of serving a folder: plain, vmtouch, a pin, bindfs, rclone, and dirprio on either driver."""
 
 import contextlib
+import json
 import os
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -25,6 +26,7 @@ RCLONE_OPTIONS = (
 PROGRAMS = {
     "plain": (),
     "vmtouch": ("vmtouch",),
+    "pin": (),
     "bindfs": ("bindfs", "fusermount3"),
     "sshfs": ("sshfs", "fusermount3"),
     "rclone": ("rclone", "fusermount3"),
@@ -62,7 +64,25 @@ class Served:
             self.arena.callback(self.arena.cgroup.end_members)  # it holds the disk open
             quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)  # it would keep a pipe open
             self.arena.run("vmtouch", "-l", "-d", "-w", "-b", names, **quiet)
+        elif self.arena.kind == "pin":
+            for folder in folders:
+                lock_tree(self.arena, self.root / folder)
         self.arena.job(jobs.read_files, paths=files)
+
+
+def lock_tree(arena: Arena, tree: Path) -> float:
+    """Lock all of a tree with vmtouch or a pin, for as long as the arena lasts. Returns seconds."""
+    arena.callback(arena.cgroup.end_members)  # it holds the disk open
+    if arena.kind == "vmtouch":
+        return arena.time("sh", "-c", 'exec vmtouch -l -d -w "$0" >/dev/null 2>&1', tree)
+    seconds = arena.time(*DIRPRIO, "pin", tree)
+    if any(pin["locked_bytes"] < pin["size_bytes"] for pin in pins_of(arena)):
+        raise DirprioError(f"not all of {tree} could be pinned")
+    return seconds
+
+
+def pins_of(arena: Arena) -> Any:
+    return json.loads(arena.run(*DIRPRIO, "list", "--pins", "--json"))
 
 
 def serve(arena: Arena, source: Path, *options: Word) -> Served:
@@ -73,7 +93,7 @@ def serve(arena: Arena, source: Path, *options: Word) -> Served:
 @contextlib.contextmanager
 def serving(arena: Arena, source: Path, *options: Word, scattered: bool = False) -> Iterator[Served]:
     """`scattered` tunes rclone for random reads, for each of which it would otherwise fetch megabytes."""
-    if arena.kind in ("plain", "vmtouch"):
+    if arena.kind in ("plain", "vmtouch", "pin"):
         yield Served(arena, source, source)
         return
     served, log = Served(arena, source, arena.folder / f"{source.name}-mount"), arena.new_path("log")

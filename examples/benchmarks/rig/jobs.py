@@ -59,6 +59,14 @@ def prefetch(path: str) -> None:
     )
 
 
+def regenerate(paths: list[str]) -> None:
+    """Replace each file by a copy with the same times."""
+    import shutil
+
+    for path in paths:
+        os.replace(shutil.copy2(path, f"{path}.new"), path)
+
+
 def drop_pages(paths: list[str]) -> None:
     """Drop the kernel's pages of these files, and leave their inodes and names cached."""
     _advise(paths, os.POSIX_FADV_DONTNEED)
