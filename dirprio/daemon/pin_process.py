@@ -4,7 +4,6 @@ It closes its standard output once it listens. It ends when it has no pin and it
 standard input, which keeps it from ending before the first pin arrives.
 """
 
-import logging
 import os
 import re
 import select
@@ -19,6 +18,7 @@ from dirprio.daemon.server import ControlServer, Progress, new_listener
 from dirprio.errors import DirprioError
 from dirprio.priority.pins.pinner import Pinner
 from dirprio.sizes import MAX_SIZE_BYTES
+from dirprio.source.kinds import is_synthetic
 
 _PROGRESS_SECONDS = 0.1
 
@@ -34,7 +34,7 @@ class _Commands:
         while True:
             progress({"bytes": pin.files.locked_bytes, "total_bytes": pin.files.size_bytes})
             if pin.loaded.wait(_PROGRESS_SECONDS):
-                return pin.status()
+                return self._pinner.status_of(pin)
 
     def unpin(self, arguments: dict[str, Any], _: Progress) -> dict[str, Any]:
         path = _path(arguments)
@@ -65,7 +65,7 @@ def _directory(path: str, inode: object) -> str:
             f"{path} is in a dirprio mount, which a pin would keep busy: "
             "use `dirprio add`, and mount with --lock-pages"
         )
-    if entry and entry.filesystem_type in ("proc", "sysfs"):
+    if entry and is_synthetic(entry.filesystem_type):
         raise DirprioError(f"{path} is made up by the kernel, and has no pages to pin")
     try:
         found = os.stat(path)
@@ -97,7 +97,6 @@ def main() -> None:
     if os.fork():  # the starter need never collect us
         os._exit(0)
     os.chdir("/")  # hold no other filesystem busy
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO)
     pinner = Pinner()
     commands = _Commands(pinner)
     server = ControlServer({"pin": commands.pin, "unpin": commands.unpin, "status": commands.status})

@@ -68,6 +68,16 @@ def kind_of_type(filesystem_type: str, options: tuple[str, ...] = ()) -> Kind:
     return replace(kind, close_to_open=False) if "nocto" in options else kind
 
 
+def allocates_holes(filesystem_type: str) -> bool:
+    """Whether reading a hole through a mapping allocates it, which could fill the filesystem."""
+    return filesystem_type in ("tmpfs", "devtmpfs", "rootfs", "hugetlbfs")
+
+
+def is_synthetic(filesystem_type: str) -> bool:
+    """Whether the kernel makes its files up as they are read."""
+    return filesystem_type in ("proc", "sysfs", "cgroup", "cgroup2", "debugfs", "tracefs")
+
+
 def sole_user(filesystem_type: str, options: tuple[str, ...]) -> int | None:
     """The only user whom a FUSE mount without allow_other lets in."""
     if filesystem_type.partition(".")[0] not in ("fuse", "fuseblk") or "allow_other" in options:

@@ -1,37 +1,11 @@
 """Memory limits of cgroup v2, set as people set them: through systemd."""
 
-import contextlib
 import os
-from pathlib import Path
 
 import pytest
 
-from guest_fixtures import eventually, new_directory, sh, status, unique
-
-MIB = 1 << 20
-
-
-@contextlib.contextmanager
-def limited_slice(limit):
-    """The start of a command that runs in a new slice, and that slice's cgroup."""
-    name = f"{unique('limited')}.slice"
-    sh("systemctl", "set-property", "--runtime", name, limit)
-    try:
-        yield ["systemd-run", "--quiet", f"--slice={name}"], Path("/sys/fs/cgroup", name)
-    finally:
-        sh("systemctl", "stop", name)
-
-
-def oom_kills(cgroup):
-    return int(dict(map(str.split, (cgroup / "memory.events").read_text().splitlines()))["oom_kill"])
-
-
-def hog(megabytes):
-    """A command that takes memory at the pace of a busy program, and holds it."""
-    script = (
-        f"import time\nheld = [time.sleep(0.1) or b'x' * {MIB} for _ in range({megabytes})]\ntime.sleep(900)"
-    )
-    return ["python3", "-c", script]
+from guest_fixtures import eventually, new_directory, sh, status
+from guest_services import MIB, hog, limited_slice, oom_kills
 
 
 @pytest.mark.parametrize("limit", ["MemoryMax=200M", "MemoryHigh=200M"])

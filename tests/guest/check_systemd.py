@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from guest_fixtures import UNITS, Mounts, eventually, in_child, mounted_types, new_directory, sh, status
+from guest_services import as_alice, install_for_alice, running
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -36,16 +37,6 @@ def read_soon(path):
         return reader.communicate(timeout=80)[0]
     finally:
         reader.kill()
-
-
-@contextlib.contextmanager
-def running(unit):
-    try:
-        sh("systemctl", "start", unit)
-        yield
-    finally:
-        print(sh("journalctl", "--no-pager", "--lines=20", "--unit", unit.replace(".automount", ".mount")))
-        sh("systemctl", "stop", unit)
 
 
 @contextlib.contextmanager
@@ -94,18 +85,6 @@ def test_the_metrics_unit_writes_its_file():
         sh("systemctl", "start", f"dirprio-metrics@{escaped(tree)}.service")
     assert (
         f'dirprio_size_bytes{{mountpoint="{tree}"}}' in (folder / f"dirprio-{escaped(tree)}.prom").read_text()
-    )
-
-
-def as_alice(script):
-    sh("systemctl", "start", "user@1001.service")
-    return sh("runuser", "-u", "alice", "--", "env", "XDG_RUNTIME_DIR=/run/user/1001", "sh", "-ec", script)
-
-
-def install_for_alice(unit):
-    as_alice(
-        "cd; mkdir -p .config/systemd/user .local/bin; ln -sf /usr/local/bin/dirprio .local/bin; "
-        f"cp {UNITS}/user/{unit} .config/systemd/user; systemctl --user daemon-reload"
     )
 
 

@@ -9,7 +9,7 @@ from dirprio.priority.page_mapping import PAGE_BYTES, LockedMapping, in_whole_pa
 from dirprio.priority.pins.budget import UNLIMITED, Budget
 from dirprio.source import syscalls
 
-STEP_BYTES = 4 << 20  # the most that is read between two looks at events and at memory
+_STEP_BYTES = 4 << 20  # the most that is read between two looks at events and at memory
 
 # The name may lead to something else by now. O_NONBLOCK also keeps us from waiting for another's lease.
 _OPEN_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
@@ -102,7 +102,7 @@ class Files:
             is_same = (found.st_ctime_ns, size_bytes) == (file.changed_ns, file.size_bytes)
             file.changed_ns = found.st_ctime_ns
             self._set_size(file, size_bytes)
-            if size_bytes > STEP_BYTES:
+            if size_bytes > _STEP_BYTES:
                 return False
             if file.mapping:
                 if is_same and file.locked_bytes == size_bytes:
@@ -136,7 +136,9 @@ class Files:
         offset = 0
         while file.mapping is not None:
             offset = min(offset, file.locked_bytes)
-            end = min(offset + STEP_BYTES, file.size_bytes, file.locked_bytes + max(self.room_bytes(file), 0))
+            end = min(
+                offset + _STEP_BYTES, file.size_bytes, file.locked_bytes + max(self.room_bytes(file), 0)
+            )
             if end <= offset:
                 return
             try:

@@ -15,6 +15,7 @@ from dirprio.priority.pins.budget import UNLIMITED, Budget
 from dirprio.priority.pins.files import Files
 from dirprio.priority.pins.tree import Directory, Tree, key_of
 from dirprio.priority.pins.watches import Watches
+from dirprio.source.kinds import allocates_holes, kind_of_type
 
 REMOTE_SCAN_SECONDS = 10.0
 _RETRY_SECONDS = 10.0  # for files that could not be read
@@ -53,12 +54,12 @@ class Pin:
         self.path = path
         self.files = Files(budget)
         self.loaded = threading.Event()  # set once all that fits has been locked
+        self.mounts_beneath: list[str] = []
         self._watches = watches
         self._boundaries = boundaries
         self._rule = Rule(os.fsencode(path))
         self._tree: Tree | None = None
         self._mount: mounts.MountEntry | None = None
-        self._mounts_beneath: list[str] = []
         self._hears_every_change = True
         self._filling: Iterator[None] | None = None
         self._unused_room_bytes = 0  # what the last fill left, of the room that it had a use for
@@ -79,16 +80,14 @@ class Pin:
         self.files.give_back(self.files.locked_bytes - self.files.max_bytes)
         self.rescan()
 
-    def note_mounts(self, table: list[mounts.MountEntry], pinned: Container[str]) -> None:
+    def note_mounts(self, table: list[mounts.MountEntry]) -> None:
         self._mount = mounts.holder(self.path, table)
         beneath = {each.mountpoint for each in table if mounts.relative_to(each.mountpoint, self.path)}
-        self._mounts_beneath = sorted(path for path in beneath if path not in pinned)
-        kind = self._mount.filesystem_type if self._mount else ""
-        self._hears_every_change = not kind.startswith(
-            ("fuse", "nfs", "cifs", "smb", "ceph", "9p", "virtiofs")
-        )
-        # Reading a hole of tmpfs through a mapping allocates it, which could fill the filesystem.
-        self.files.locks_holes = kind != "tmpfs"
+        shown = (mounts.holder(path, table) for path in beneath)  # a later mount above may hide one
+        self.mounts_beneath = sorted(beneath & {entry.mountpoint for entry in shown if entry})
+        filesystem_type = self._mount.filesystem_type if self._mount else ""
+        self._hears_every_change = kind_of_type(filesystem_type).notifies
+        self.files.locks_holes = not allocates_holes(filesystem_type)
         self.check_root()
 
     def note_change_at(self, path: str) -> None:
@@ -132,11 +131,12 @@ class Pin:
             self._tree.close()
         self._tree = self._filling = None
 
-    def status(self) -> results.Pin:
+    def status(self, pinned: Container[str]) -> results.Pin:
         """Safe on any thread, since it only reads counts and copies."""
         tree, files = self._tree, self.files.all()
         unreadable = list(self.files.failures.values())
         unreadable += [(each.path, why) for each, why in list(tree.unreadable.items()) if why] if tree else []
+        left_out = (path for path in self.mounts_beneath if not self._excludes(path, True))
         return {
             "path": self.path,
             "state": self._state(),
@@ -151,7 +151,7 @@ class Pin:
             "remote": not self._hears_every_change,
             "unreadable": len(unreadable),
             "first_unreadable": ": ".join(min(unreadable)) if unreadable else None,
-            "mounts_beneath": [path for path in self._mounts_beneath if not self._excludes(path, True)],
+            "mounts_beneath": [path for path in left_out if path not in pinned],
         }
 
     def _state(self) -> results.State:

@@ -1,6 +1,6 @@
 """All of one user's pins. One thread does the work; others hand it requests and read its figures."""
 
-import logging
+import itertools
 import math
 import os
 import queue
@@ -18,9 +18,6 @@ from dirprio.priority.pins.budget import Budget
 from dirprio.priority.pins.pin import Pin
 from dirprio.priority.pins.tree import Directory
 from dirprio.priority.pins.watches import Watches
-from dirprio.sizes import format_size
-
-log = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 _TICK_SECONDS = 0.25
@@ -63,7 +60,10 @@ class Pinner:
         return self._request(remove)
 
     def pins(self) -> list[results.Pin]:
-        return [pin.status() for _, pin in sorted(self._pins.items())]
+        return [self.status_of(pin) for _, pin in sorted(self._pins.items())]
+
+    def status_of(self, pin: Pin) -> results.Pin:
+        return pin.status(pinned=self._pins)
 
     def run(self, may_end: Callable[[], bool]) -> None:
         """Work until there is no pin and `may_end()`."""
@@ -111,12 +111,13 @@ class Pinner:
 
     def _read_mounts(self) -> None:
         table = mounts.mount_table()
-        moved = self._boundaries ^ {*self._pins, *(entry.mountpoint for entry in table)}
-        self._boundaries ^= moved
         for pin in self._pins.values():
-            pin.note_mounts(table, self._pins)
-            for path in moved:
-                pin.note_change_at(path)
+            pin.note_mounts(table)
+        boundaries = set(self._pins).union(*(pin.mounts_beneath for pin in self._pins.values()))
+        moved = self._boundaries ^ boundaries
+        self._boundaries ^= moved  # in place, since the trees share it
+        for pin, path in itertools.product(self._pins.values(), moved):
+            pin.note_change_at(path)
 
     def _read_events(self) -> None:
         changes, overflowed = self._watches.read()
@@ -129,7 +130,6 @@ class Pinner:
     def _give_way(self, excess_bytes: int) -> None:
         """Each pin gives back its share."""
         if excess_bytes:
-            log.info("memory is short: giving back %s until that passes", format_size(excess_bytes))
             share = excess_bytes / self.budget.locked_bytes
             for pin in self._pins.values():
                 pin.files.give_back(math.ceil(pin.files.locked_bytes * share))

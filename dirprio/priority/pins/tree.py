@@ -7,14 +7,15 @@ late, merged or out of order.
 import contextlib
 import os
 import stat
+import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from dirprio.priority.page_mapping import PAGE_BYTES
-from dirprio.priority.pins.files import STEP_BYTES, File, Files
+from dirprio.priority.pins.files import File, Files
 from dirprio.priority.pins.watches import Watches
 
-_NAMES_A_STEP = 64
+_STEP_SECONDS = 0.005
 _GONE = (FileNotFoundError, NotADirectoryError)
 
 
@@ -134,44 +135,40 @@ class Tree:
         self._within(directory, partial(self._visit_some, directory, pending.pop(directory), pending))
 
     def _visit_some(self, directory: Directory, names: dict[str, None], rest: _Names, fd: int) -> None:
-        read_bytes = 0
-        for _ in range(min(len(names), _NAMES_A_STEP)):
-            read_bytes += self._visit(directory, fd, names.popitem()[0])
-            if read_bytes >= STEP_BYTES:
-                break
+        deadline = time.monotonic() + _STEP_SECONDS
+        while names and time.monotonic() < deadline:
+            self._visit(directory, fd, names.popitem()[0])
         if names:
             rest[directory] = names
 
-    def _visit(self, directory: Directory, fd: int, name: str) -> int:
-        """Bring one name up to date, and return the bytes that this may have read."""
+    def _visit(self, directory: Directory, fd: int, name: str) -> None:
+        """Bring one name up to date."""
         path = directory.path + name
         try:
             found = None if path in self._boundaries else os.lstat(name, dir_fd=fd)
         except _GONE:
             found = None
-        is_directory = found is not None and stat.S_ISDIR(found.st_mode)
-        if not (found and (is_directory or stat.S_ISREG(found.st_mode))) or self._excludes(
-            path, is_directory
-        ):
-            self._forget(directory, name)
-            return 0
-        key = key_of(found)
-        if is_directory:
-            if name not in directory.children or directory.children[name].key != key:
+        if found and stat.S_ISREG(found.st_mode) and not self._excludes(path, False):
+            self._visit_file(directory, fd, name, found)
+        elif found and stat.S_ISDIR(found.st_mode) and not self._excludes(path, True):
+            if name not in directory.children or directory.children[name].key != key_of(found):
                 self._forget(directory, name)
-                child = directory.children[name] = Directory(self, path + "/", key)
+                child = directory.children[name] = Directory(self, path + "/", key_of(found))
                 self._unscanned[child] = None
-            return 0
+        else:
+            self._forget(directory, name)
+
+    def _visit_file(self, directory: Directory, fd: int, name: str, found: os.stat_result) -> None:
+        key = key_of(found)
         file = directory.files.get(name)
         if file is None or file.key != key:
             if file or name in directory.children:
                 self._forget(directory, name)
             file = directory.files[name] = self._files.link(key)
         if self._files.update(file, directory.path, name, found, fd):
-            return file.size_bytes
+            return
         if file.mapping or self._files.room_bytes() >= PAGE_BYTES:
             self.unfinished[directory, name] = None
-        return 0
 
     def _within(self, directory: Directory, work: Callable[[int], None]) -> None:
         """Do work with a directory's descriptor. One that cannot be read is emptied and noted."""
