@@ -66,6 +66,7 @@ ACTIONS = {
 
 @pytest.fixture(scope="module")
 def squashed(version):
+    sh("groupadd", "--force", "--gid", TEAM, "--users", "alice", "team")  # the server looks groups up itself
     with Mounts() as mounts:
         export = mounts.export()
         bare, source = (mounts.nfs(export, version, export_options="root_squash") for _ in range(2))

@@ -6,8 +6,8 @@ import os
 import shutil
 import sqlite3
 import subprocess
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -213,11 +213,8 @@ def test_sqlite_loses_no_update_from_two_clients(compare):
 
     def scenario(a, b):
         sh("sqlite3", a / "db", "create table t(n); insert into t values (0)")
-        writers = [threading.Thread(target=count, args=(each,)) for each in (a, b)]
-        for writer in writers:
-            writer.start()
-        for writer in writers:
-            writer.join()
+        with ThreadPoolExecutor() as writers:
+            list(writers.map(count, (a, b)))
         return sh("sqlite3", b / "db", "select n from t; pragma integrity_check").split()
 
     compare(scenario, ["50", "ok"])
