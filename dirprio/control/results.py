@@ -87,6 +87,12 @@ class Wait(TypedDict):
     serving_stale: bool
 
 
+class Filesystem(TypedDict):
+    path: str
+    type: str
+    kind: str
+
+
 class Status(TypedDict):
     pid: int
     keeper_pid: int | None
@@ -99,6 +105,9 @@ class Status(TypedDict):
     driver: str
     source_path: str
     mountpoint: str
+    source_kind: str
+    filesystems: list[Filesystem]  # the source's own, then those beneath it
+    track_opens: bool
     uptime_seconds: float
     size_bytes: int
     effective_size_bytes: int

@@ -21,10 +21,12 @@ from dirprio.priority import residency, warming
 from dirprio.priority.memory import Governor, return_free_memory
 from dirprio.priority.page_locks import PageLocks
 from dirprio.priority.saved_rules import relative_path
+from dirprio.source.kinds import kind_of_type
 
 log = logging.getLogger(__name__)
 
 _PROCESSES_IN_STATUS = 20
+_FILESYSTEMS_IN_STATUS = 100
 _EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY = 2000, 1 << 19
 _MAX_SIZE_BYTES = 1 << 60
 
@@ -75,6 +77,9 @@ class Commands:
             "driver": self.driver_name,
             "source_path": options.source,
             "mountpoint": options.mountpoint,
+            "source_kind": fs.source.root_volume.kind.name,
+            "filesystems": self._filesystems(),
+            "track_opens": fs.needs.track_opens,
             "uptime_seconds": time.monotonic() - self.started_at,
             "size_bytes": self.governor.size_bytes,
             "effective_size_bytes": fs.blocks.size_bytes,
@@ -188,6 +193,16 @@ class Commands:
         if self.fs.write_back is None:
             return 0
         return self.fs.write_back.flush(lambda dirty_bytes: progress({"dirty_bytes": dirty_bytes}))
+
+    def _filesystems(self) -> list[dict[str, str]]:
+        return [
+            {
+                "path": mount.mountpoint if number else self.options.source,
+                "type": mount.filesystem_type,
+                "kind": kind_of_type(mount.filesystem_type, mount.options).name,
+            }
+            for number, mount in enumerate(self.fs.source.mounts()[:_FILESYSTEMS_IN_STATUS])
+        ]
 
     def _shown(self, path: bytes) -> str:
         return shown_path(self.options.mountpoint, path)

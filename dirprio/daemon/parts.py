@@ -12,11 +12,12 @@ from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.silly_renames import SillyRenames
-from dirprio.fs.coherence.tier import TierCoherence
+from dirprio.fs.coherence.tier import TierCoherence, version_1_upgrade
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.delayed.overlay import OverlayReader
 from dirprio.fs.delayed.target import Below
 from dirprio.fs.delayed.writes import DelayedWrites
+from dirprio.fs.device_guard import DeviceGuard
 from dirprio.fs.event_applier import EventApplier
 from dirprio.fs.file_data import FileData, WriteThrough
 from dirprio.fs.filesystem import Filesystem
@@ -44,6 +45,7 @@ from dirprio.options import MountOptions
 from dirprio.source.needs import needs_of, warn_of_limits
 from dirprio.source.read_ahead import ReadAhead
 from dirprio.source.source import Source
+from dirprio.source.volumes import Volumes
 from dirprio.storage.cache_disk import CacheDisk
 from dirprio.storage.writeback.write_back import WriteBack, dirty_limit_bytes
 
@@ -60,7 +62,7 @@ def build_filesystem(
 ) -> Filesystem:
     """`root` is a descriptor of the source, and `record_fd` one of the node record of an earlier daemon."""
     source = Source(options.source, root)
-    mounts = source.volumes.mounts()
+    mounts = source.mounts()
     needs = needs_of(options, mounts)
     if record_fd is None:
         warn_of_limits(options, mounts, needs)
@@ -118,7 +120,7 @@ def build_filesystem(
     read_ahead = ReadAhead(options.read_ahead_bytes) if options.read_ahead_bytes else None
     tier = tier_coherence = None
     if disk is not None:
-        tier = _open_tier(disk, store.rules, options)
+        tier = _open_tier(disk, store.rules, source.volumes, options)
         tier_coherence = TierCoherence(tier, options.block_size_bytes)
         store.on_stale.append(tier_coherence.forget)
         store.on_own_change.append(tier_coherence.note_own_change)
@@ -166,6 +168,7 @@ def build_filesystem(
         data=data,
         opens=opens,
         locks=locks,
+        device_guard=DeviceGuard(source, options.mountpoint),
         activity=Activity(),
         stale=StaleNodes(store),
         succession=succession,
@@ -179,7 +182,7 @@ def build_filesystem(
     )
 
 
-def _open_tier(disk: CacheDisk, rules: PriorityTable, options: MountOptions) -> "DiskTier":
+def _open_tier(disk: CacheDisk, rules: PriorityTable, volumes: Volumes, options: MountOptions) -> "DiskTier":
     from dirprio.storage.tier.disk_tier import DiskTier  # a mount without a tier does not load SQLite
 
     return DiskTier(
@@ -189,4 +192,5 @@ def _open_tier(disk: CacheDisk, rules: PriorityTable, options: MountOptions) -> 
         options.block_size_bytes,
         options.policy,
         rules.rule_for,
+        version_1_upgrade(volumes),
     )

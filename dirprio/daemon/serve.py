@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Callable
 
 from dirprio.client.installation import Installation
+from dirprio.client.open_files import check_before_covering
 from dirprio.client.placement import make_room
 from dirprio.daemon.keeper.handover import Handover, Starter
 from dirprio.options import MountOptions
@@ -45,6 +46,9 @@ def serve(options: MountOptions, on_ready: Callable[[], None], starter: Starter 
 
     with _claim(options.mountpoint) as claim:
         make_room(options.mountpoint)
+        in_place = options.source == options.mountpoint
+        if in_place and (warning := check_before_covering(options.source, options.force)):
+            logging.getLogger(__name__).warning("%s", warning)
 
         def ready() -> None:
             claim.close()

@@ -92,6 +92,8 @@ class EventApplier:
 
     def _check_name(self, directory: Directory, name: bytes, events: int) -> None:
         before = directory.children.get(name)
+        if before is None and not events & (ARRIVED | LEFT) and name[:1] == b"#" and name[1:].isdigit():
+            self._check_temporary(int(name[1:]) ^ directory.volume.inode_mask, events)
         suspect = self._is_suspect(before, events)
         try:
             if not suspect and self._is_as_recorded(directory, name):
@@ -109,6 +111,14 @@ class EventApplier:
             # The kernel may have a negative dentry and a listing, whatever we have forgotten.
             self._dentries.invalidate_in_kernel(directory, name, listing=True)
         self._tree.release(node)
+
+    def _check_temporary(self, inode: int, events: int) -> None:
+        """A file that was opened with O_TMPFILE is reported under its number, even once it has a name."""
+        if (node := self._dentries.with_number(inode)) is not None and self._table.hold(node):
+            try:
+                self._check_node(node, events)
+            finally:
+                self._tree.release(node)
 
     def _give_up(self, directory: Directory, name: bytes, suspect: bool, error: OSError) -> None:
         """The source would not say what a name leads to."""

@@ -19,6 +19,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.coherence.tier import TierCoherence
 from dirprio.fs.coherence.watcher import Watcher
+from dirprio.fs.device_guard import DeviceGuard
 from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Pieces
@@ -72,6 +73,7 @@ class Filesystem:
     data: FileData
     opens: Opens | None  # it and the next are there if opens are followed
     locks: Locks | None
+    device_guard: DeviceGuard
     activity: Activity
     stale: StaleNodes
     succession: Succession
@@ -94,6 +96,8 @@ class Filesystem:
         assert self.opens is not None
         if (directory := node.parent) is not None and directory.ignores_case:
             self._catch_up_with_spellings(directory, node)
+        if flags & os.O_TRUNC:
+            self.device_guard.check(node, pid)
         opened = self.opens.open(node, flags, clear_set_id)
         if flags & os.O_TRUNC:
             self.activity.record("truncate", node, pid, 0)
@@ -167,6 +171,8 @@ class Filesystem:
             self.activity.record("fsync", node, pid)
 
     def change(self, node: Node, changes: Changes, pid: int) -> None:
+        if changes.size_bytes == 0:
+            self.device_guard.check(node, pid)
         self.data.change(node, changes)
         if changes.size_bytes is not None:
             self.activity.record("truncate", node, pid, changes.size_bytes)
@@ -188,6 +194,7 @@ class Filesystem:
         try:
             if isinstance(node, Directory) != is_directory:
                 raise os_error(errno.ENOTDIR if is_directory else errno.EISDIR)
+            self.device_guard.check(node, pid)
             if node.is_file and node.link_count == 1:
                 self.activity.record("delete", node, pid)
             with self._naming((), node, directory):

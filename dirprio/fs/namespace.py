@@ -213,7 +213,9 @@ class Namespace:
         try:
             result = action()
         except OSError as error:
-            result = self._source.retry_with_space(error, action)
+            if not self._source.made_space(error):
+                raise
+            result = action()
         finally:  # afterwards, so that a look-up which may have seen the old state looks again
             for directory, _ in parents:
                 self._dentries.note_names_changed(directory)

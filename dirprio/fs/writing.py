@@ -161,7 +161,9 @@ class Writer:
         try:
             attempt()
         except OSError as error:
-            self._source.retry_with_space(error, attempt)
+            if not self._source.made_space(error):
+                raise
+            attempt()
 
     def sync(self, node: Node, data_only: bool = False, through: Descriptor | None = None) -> None:
         if through is not None:

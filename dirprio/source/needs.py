@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from dirprio.errors import DirprioError
 from dirprio.mounts import MountEntry
@@ -73,7 +74,7 @@ def warn_of_limits(options: MountOptions, mounts: Sequence[MountEntry], needs: N
         more = f" and {len(beneath) - _MOST_NAMED} more" if len(beneath) > _MOST_NAMED else ""
         log.warning(
             "other filesystems are mounted beneath the source (%s%s); the mount shows them as one, "
-            "so `rm --one-file-system` and `find -xdev` will enter them",
+            "so programs that are told to stay on one filesystem will enter them",
             ", ".join(each.mountpoint for each in beneath[:_MOST_NAMED]),
             more,
         )
@@ -84,6 +85,20 @@ def warn_of_limits(options: MountOptions, mounts: Sequence[MountEntry], needs: N
         log.warning(
             "with --track-opens off, close cannot report the source's errors, and locks do not reach it"
         )
+    if not _maps_overflow_user():
+        log.warning(
+            "in this user namespace, files of users that it does not map cannot be changed in the mount"
+        )
     for each in mounts if needs.as_caller else ():
         if (user := sole_user(each.filesystem_type, each.options)) is not None:
             log.warning("%s lacks allow_other, so only user %d gets into it", each.mountpoint, user)
+
+
+def _maps_overflow_user() -> bool:
+    """An unmapped owner is shown to us as this user, and the kernel lets nobody write to a file of one."""
+    try:
+        overflow = int(Path("/proc/sys/kernel/overflowuid").read_text())
+        ranges = [line.split() for line in Path("/proc/self/uid_map").read_text().splitlines()]
+    except OSError:
+        return True
+    return any(0 <= overflow - int(first) < int(count) for first, _, count in ranges)

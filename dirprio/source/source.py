@@ -6,14 +6,12 @@ import os
 import resource
 import threading
 import time
-from collections.abc import Callable
-from typing import TypeVar
 
 from dirprio.cache.rules import Rule
+from dirprio.mounts import MountEntry
 from dirprio.source.descriptors import Descriptor, DescriptorCache
 from dirprio.source.volumes import Volume, Volumes
 
-Result = TypeVar("Result")
 _MAX_DESCRIPTORS = 512
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _FORGET_SECONDS = 0.02
@@ -44,6 +42,9 @@ class Source:
         self._reads = self._read_bytes = self._writes = self._write_bytes = self._busy_ns = 0
         self.volumes = Volumes(path, self.root)
         self.root_volume = self.volumes.root
+
+    def mounts(self) -> list[MountEntry]:
+        return self.volumes.mounts()
 
     def is_on_root_mount(self, volume: Volume) -> bool:
         """The layers of an overlay and btrfs subvolumes are volumes of their own within one mount."""
@@ -80,7 +81,9 @@ class Source:
         try:
             written = os.pwrite(descriptor.fd, data, offset)
         except OSError as error:
-            written = self.retry_with_space(error, lambda: os.pwrite(descriptor.fd, data, offset))
+            if not self.made_space(error):
+                raise
+            written = os.pwrite(descriptor.fd, data, offset)
         if written < len(data):
             self.free_space()
             with contextlib.suppress(OSError):
@@ -97,12 +100,11 @@ class Source:
             time.sleep(_FORGET_SECONDS)  # the kernel's FORGET, which ends a pin, may be right behind
         self.descriptors.free_space()
 
-    def retry_with_space(self, error: OSError, action: Callable[[], Result]) -> Result:
-        """After an action failed: raise its error, unless that was for want of space and a retry works."""
-        if error.errno not in _NO_SPACE:
-            raise error
-        self.free_space()
-        return action()
+    def made_space(self, error: OSError) -> bool:
+        """Whether a call failed for want of space, and is worth another try now."""
+        if error.errno in _NO_SPACE:
+            self.free_space()
+        return error.errno in _NO_SPACE
 
     def close(self) -> None:
         self.descriptors.close()

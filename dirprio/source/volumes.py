@@ -91,6 +91,19 @@ class Volumes:
                 volumes[number] = self._add(device, file.fd, mount or self._root_mount)
         return volumes
 
+    def by_place(self) -> dict[bytes, Volume]:
+        """Every volume that can be reached, by where it is in the source. They are for looking at only."""
+        found = {b"": self.root}
+        for mount in self.mounts()[1:]:
+            with contextlib.suppress(OSError):
+                place = os.path.relpath(mount.mountpoint, self._path)
+                file = Descriptor(os.open(place, os.O_PATH, dir_fd=self._root.fd))
+                volume = found[os.fsencode(place)] = Volume(
+                    0, 0, kind_of_type(mount.filesystem_type, mount.options)
+                )
+                volume.tier_prefix = tier_prefix(file.fd, place)
+        return found
+
     def forget(self, volume: Volume) -> None:
         """It was unmounted, and its device number may go to another filesystem."""
         with self._lock:
@@ -129,9 +142,9 @@ class Volumes:
 def tier_prefix(fd: int, place: str) -> bytes:
     """For the filesystem of `fd`, which is mounted at this place in the source; "" for the source's own."""
     try:
-        return b"%016x:" % xxh3_64_intdigest(contents_identity(fd) + os.fsencode(place))
+        return b"@%016x" % xxh3_64_intdigest(contents_identity(fd) + os.fsencode(place))
     except OSError:
-        return b"%s:" % os.urandom(8).hex().encode()
+        return b"@%s" % os.urandom(8).hex().encode()
 
 
 def _same_filesystem(one: MountEntry, other: MountEntry) -> bool:

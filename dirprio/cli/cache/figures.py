@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dirprio.cli.cache.kinds import kind_lines
 from dirprio.cli.mount import health
 from dirprio.cli.output import counted, duration, percentage
 from dirprio.control.results import Pool, Rule, Status
@@ -119,6 +120,7 @@ def summary(status: Status) -> Iterator[tuple[str, str]]:
     if status["effective_size_bytes"] < status["size_bytes"]:
         memory += f", held to {format_size(status['effective_size_bytes'])} while memory is short"
     yield "Cache", f"{memory}; {status['policy']}, {format_size(status['block_size_bytes'])} blocks"
+    yield from kind_lines(status)
     source = status["source"]
     reads = f"{format_size(source['read_bytes'])} in {counted(source['reads'], 'read')}"
     writes = f"{format_size(source['write_bytes'])} in {counted(source['writes'], 'write')}"

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from dirprio import mounts
 from dirprio.cli import parsing
+from dirprio.cli.cache.kinds import kind_lines
 from dirprio.cli.mount.health import troubles
 from dirprio.cli.output import GREEN, RED, YELLOW, counted, styled
 from dirprio.client import host
@@ -43,7 +44,7 @@ def register(subparsers: parsing.Subparsers) -> None:
 
 
 def run_doctor(args: argparse.Namespace) -> int:
-    checks = (_device, _right_to_mount, _other_users, _libfuse, _watch_limits, _state, _mounts)
+    checks = (_device, _right_to_mount, _other_users, _libfuse, _watch_limits, _state, _here, _mounts)
     findings = [finding for check in checks for finding in check()]
     for verdict, text, cure in findings:
         print(styled(f"{verdict:<5}", _COLOURS[verdict], sys.stdout), printable(text))
@@ -142,6 +143,20 @@ def _state() -> Iterator[Finding]:
         yield Finding(FAIL, f"{directory} is not writable", "make it yours, or set XDG_STATE_HOME")
 
 
+def _here() -> Iterator[Finding]:
+    """What kind of source the current directory would be."""
+    from dirprio.source.kinds import UNKNOWN, kind_of_type
+
+    try:
+        entry = mounts.holder(os.getcwd(), mounts.mount_table())
+    except OSError:
+        return
+    if entry is not None and not entry.is_dirprio:
+        kind = kind_of_type(entry.filesystem_type, entry.options)
+        text = f"the current directory is on {entry.filesystem_type}, a source of the kind {kind.name}"
+        yield Finding(NOTE, f"{text}, which gets every precaution") if kind is UNKNOWN else Finding(OK, text)
+
+
 def _mounts() -> Iterator[Finding]:
     ours = [entry for entry in mounts.dirprio_mounts() if os.geteuid() in (0, entry.owner_uid)]
     for entry in ours:
@@ -168,4 +183,5 @@ def _mount(entry: mounts.MountEntry) -> Finding:
         return Finding(FAIL, f"{entry.mountpoint} cannot write to its source: {out['last_error']}", cure)
     polling = f"; it polls for changes: {status['watch']['fallback']}" if status["watch"]["fallback"] else ""
     rules = counted(status["rule_count"], "rule")
-    return Finding(OK, f"{entry.mountpoint} is served by pid {status['pid']}, with {rules}{polling}")
+    served = f"{entry.mountpoint} is served by pid {status['pid']}, with {rules}{polling}"
+    return Finding(OK, "; ".join([served, *(f"its source is {text}" for _, text in kind_lines(status))]))

@@ -52,7 +52,7 @@ class Coherence:
             self.refresh(node)
 
     def checks_at_open(self, node: Node) -> bool:
-        """Close-to-open consistency. --revalidate, on the mount or a rule, waives it, as NFS's `nocto` does."""
+        """Close-to-open consistency. --revalidate, on the mount or a rule, waives it, as `nocto` does."""
         return node.volume.kind.close_to_open and not (self._expiry.by_time_only or has_own_time(node))
 
     def ask_server(self, node: Node, suspect: bool = False) -> None:

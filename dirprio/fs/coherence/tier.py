@@ -1,6 +1,7 @@
 """Telling the disk tier of changes. Unaided, it would take our own chmod for a write, or miss a real one."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.source.kinds import Identity
 from dirprio.source.stamp import Stamp, file_identity
+from dirprio.source.volumes import Volumes
 
 if TYPE_CHECKING:  # a mount without a tier does not load SQLite
     from dirprio.storage.tier.disk_tier import DiskTier
@@ -23,6 +25,18 @@ def lasting_identity(node: Node) -> bytes:
 
 def tier_identity(node: Node, path: bytes | None) -> bytes:
     return node.volume.tier_prefix + (lasting_identity(node) or (b"" if path is None else b"/" + path))
+
+
+def version_1_upgrade(volumes: Volumes) -> Callable[[bytes, bytes], bytes]:
+    """Gives a file's identity from its path and the one that it had in version 1, which named no volume."""
+    places = functools.cache(volumes.by_place)
+
+    def upgrade(identity: bytes, path: bytes) -> bytes:
+        place = max((each for each in places() if not each or path.startswith(each + b"/")), key=len)
+        volume = places()[place]
+        return volume.tier_prefix + (identity if volume.kind.identity is Identity.GENERATION else b"/" + path)
+
+    return upgrade
 
 
 def stamp_of(packed: bytes) -> Stamp:

@@ -99,7 +99,7 @@ class Watcher:
 
     def shares_watch(self, node: Node, path: bytes) -> bool:
         """Whether a path leads to the very inode of the kernel that a watched node stands for."""
-        mask = _EVENTS | In.IN_EXCL_UNLINK | In.IN_DONT_FOLLOW
+        mask = _EVENTS | In.IN_DONT_FOLLOW
         return node in self._watches and inotify_c.inotify_add_watch(
             self._fd, path, mask
         ) == self._watches.get(node)
@@ -109,7 +109,7 @@ class Watcher:
             return False
         while True:
             removals = self._removals
-            watch = inotify_c.inotify_add_watch(self._fd, descriptor.path, _EVENTS | In.IN_EXCL_UNLINK)
+            watch = inotify_c.inotify_add_watch(self._fd, descriptor.path, _EVENTS)
             if watch < 0:
                 if ctypes.get_errno() in (errno.ENOSPC, errno.ENOMEM):
                     self._note_shortage("inotify watches ran out (raise fs.inotify.max_user_watches)")

@@ -48,6 +48,7 @@ class DiskTier:
         block_size_bytes: int,
         policy: str,
         rule_for: RuleFor,
+        upgrade: Callable[[bytes, bytes], bytes] = lambda identity, path: identity,
     ) -> None:
         self._block_size_bytes = block_size_bytes
         self._rule_for = rule_for
@@ -69,7 +70,7 @@ class DiskTier:
             size_bytes = min(DEFAULT_SIZE_BYTES, usable_bytes // 2)
         self._index = TierIndex(folder, source, block_size_bytes)
         try:
-            self._catalog = self._load(min(size_bytes, (MAX_PAGES - 1) * PAGE_BYTES), policy)
+            self._catalog = self._load(min(size_bytes, (MAX_PAGES - 1) * PAGE_BYTES), policy, upgrade)
         except DirprioError:
             self._index.close()
             os.close(self._descriptor)
@@ -77,10 +78,11 @@ class DiskTier:
         self._filler = threading.Thread(target=self._fill, name="disk-tier", daemon=True)
         self._filler.start()
 
-    def _load(self, size_bytes: int, policy: str) -> Catalog:
+    def _load(self, size_bytes: int, policy: str, upgrade: Callable[[bytes, bytes], bytes]) -> Catalog:
         catalog = Catalog(size_bytes, policy)
         try:
             if self._index.open():
+                self._index.upgrade(upgrade, self._descriptor)
                 catalog.load(self._index.files(), self._index.blocks(), self._rule_for)
             else:
                 self._index.start_anew()

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -11,8 +11,9 @@ from typing import Any
 from dirprio.errors import DirprioError
 from dirprio.source.stamp import Stamp
 from dirprio.storage.cache_folder import INDEX, INDEX_FILES, CacheFolder
+from dirprio.storage.tier import pages
 
-VERSION = 1
+VERSION = 2
 ROWS_PER_STATEMENT = 128  # each statement gives up the interpreter lock once, and must win it back
 
 SCHEMA = f"""
@@ -53,6 +54,26 @@ class TierIndex:
             )
         return version > 0 and database.execute("SELECT * FROM settings").fetchall() == [self._settings]
 
+    def upgrade(self, identify: Callable[[bytes, bytes], bytes], blocks_descriptor: int) -> None:
+        """From version 1. `identify` gives a file's identity from the one that it had there, and its path."""
+        database = self._connect()
+        if database.execute("PRAGMA user_version").fetchone() != (1,):
+            return
+        # Two files that were known by number may now be known by one path. One of them keeps it.
+        files = {identify(old, path): (old, path, stamp) for old, path, stamp in self.files()}
+        renamed = {old: new for new, (old, _, _) in files.items()}
+        blocks = [
+            (renamed[old], index, pages.relocate(blocks_descriptor, old, renamed[old], index, location))
+            for old, index, location in self.blocks()
+            if old in renamed
+        ]
+        with database:
+            database.execute("BEGIN")
+            database.execute("DELETE FROM files")
+            database.execute("DELETE FROM blocks")
+            self._write(Changes([(new, path, stamp) for new, (_, path, stamp) in files.items()], blocks))
+            database.execute(f"PRAGMA user_version = {VERSION}")
+
     def start_anew(self) -> None:
         self.close()
         for name in INDEX_FILES:
@@ -78,14 +99,16 @@ class TierIndex:
         database = self._connect()
         with database:
             database.execute("BEGIN")
-            database.executemany("DELETE FROM files WHERE identity = ?", changes.gone_files)
-            database.executemany(
-                "DELETE FROM blocks WHERE identity = ? AND block_index = ?", changes.gone_blocks
-            )
-            # As text, because nanoseconds overflow SQLite's integers in the year 2262.
-            files = [(*row, stamp and " ".join(map(str, stamp))) for *row, stamp in changes.files]
-            _replace(database, "files", files)
-            _replace(database, "blocks", changes.blocks)
+            self._write(changes)
+
+    def _write(self, changes: Changes) -> None:
+        database = self._connect()
+        database.executemany("DELETE FROM files WHERE identity = ?", changes.gone_files)
+        database.executemany("DELETE FROM blocks WHERE identity = ? AND block_index = ?", changes.gone_blocks)
+        # As text, because nanoseconds overflow SQLite's integers in the year 2262.
+        files = [(*row, stamp and " ".join(map(str, stamp))) for *row, stamp in changes.files]
+        _replace(database, "files", files)
+        _replace(database, "blocks", changes.blocks)
 
     def close(self) -> None:
         if self._database is not None:

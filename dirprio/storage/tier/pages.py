@@ -4,6 +4,7 @@ A block takes whole pages, adjoining or not, so the file never outgrows the tier
 compaction. Its location says where they are and what they must hash to; docs/formats.md has the layout.
 """
 
+import contextlib
 import errno
 import os
 import struct
@@ -19,6 +20,7 @@ Span = tuple[int, int]  # (first page, pages)
 
 _HEAD = struct.Struct("<QI")  # checksum, length
 _SPAN = struct.Struct("<II")
+_VOLUME_BYTES = 17  # "@" and 16 hex digits
 _ZEROS = memoryview(bytes(PAGE_BYTES))
 
 
@@ -28,7 +30,22 @@ def pages_for(length: int) -> int:
 
 def _checksum(identity: bytes, block_index: int, data: bytes) -> int:
     """Seeded with whose block it is, so that another block's intact bytes do not pass."""
-    return xxh3_64_intdigest(data, xxh3_64_intdigest(identity, block_index))
+    return xxh3_64_intdigest(data, xxh3_64_intdigest(_without_volume(identity), block_index))
+
+
+def _without_volume(identity: bytes) -> bytes:
+    """Version 1 named no volume, and its checksums stay good."""
+    return identity[_VOLUME_BYTES:] if identity.startswith(b"@") else identity
+
+
+def relocate(descriptor: int, old: bytes, new: bytes, block_index: int, location: bytes) -> bytes:
+    """A block's location once its file has a new identity. A damaged block stays damaged."""
+    if _without_volume(old) != _without_volume(new):
+        with contextlib.suppress(OSError, struct.error):
+            return locate(
+                new, block_index, read_block(descriptor, old, block_index, location), spans_of(location)
+            )
+    return location
 
 
 def locate(identity: bytes, block_index: int, data: bytes, spans: list[Span]) -> bytes:

@@ -258,7 +258,7 @@ def test_version_1_still_opens(rig, tmp_path):
 def test_a_newer_version_is_refused_and_left_alone(rig):
     rig.close()
     database = sqlite3.connect(rig.path / INDEX)
-    database.execute("PRAGMA user_version = 2")
+    database.execute("PRAGMA user_version = 3")
     database.close()
     with pytest.raises(DirprioError, match="newer dirprio"):
         rig.open()
