@@ -50,6 +50,7 @@ class Writer:
 
     def open(self, node: Node, flags: int) -> Descriptor:
         """A program's open for writing. Needs the node lock."""
+        self._coherence.ask_server_for_names(node.parent)
         reached = self._opener.by_name(node)
         if self._table.was_replaced(node):
             raise os_error(errno.ESTALE)

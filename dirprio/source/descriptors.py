@@ -229,6 +229,7 @@ class DescriptorCache:
         with self._lock:
             closing = [self._recent.pop((owner, kind), None) for kind in (PATH, READ, WRITE)]
         del closing
+        self.free_space()  # others of the owner's may be among those that were released
 
     def free_space(self) -> None:
         """Return once every released descriptor is closed, so that deleted files take no more space."""

@@ -11,7 +11,7 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry, has_own_time
-from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import Descriptor
@@ -58,11 +58,24 @@ class Coherence:
     def ask_server(self, node: Node, suspect: bool = False) -> None:
         """Like `refresh`, but past the source's own attribute cache."""
         with self._table.node_lock(node):
-            if node.volume.remote:
-                reached = self._opener.any(node)
-                with suppress(OSError):  # the refresh meets the same error, and deals with it
-                    syscalls.fetch_attributes(reached.fd)
+            if node.volume.remote and not self._is_same_on_server(node):
+                self.ask_server_for_names(node.parent)
             self.refresh(node, suspect)
+
+    def ask_server_for_names(self, directory: Directory | None) -> None:
+        """Have NFS drop its dentries of a directory that has changed. Of our calls, none makes it do so."""
+        if directory is not None and directory.volume.kind.close_to_open:
+            with suppress(OSError):
+                reached = self._opener.directory(directory)
+                syscalls.fetch_attributes(reached.fd)
+
+    def _is_same_on_server(self, node: Node) -> bool:
+        reached = self._opener.any(node)
+        try:
+            syscalls.fetch_attributes(reached.fd)
+            return attributes.unchanged(node.attrs, attributes.pack(reached.status(), node.inode))
+        except OSError:
+            return False
 
     def refresh(self, node: Node, suspect: bool = False) -> None:
         """Check a node against the source and renew it. With `suspect`, equal attributes prove nothing."""

@@ -1,4 +1,4 @@
-"""A server that logs what it is asked and checks who asks: `python strict_filesystem.py BACKING MOUNTPOINT LOG`.
+"""A server that logs requests and checks callers: `python strict_filesystem.py BACKING MOUNTPOINT LOG`.
 
 As on an export with root_squash, root is nobody. It alone decides who may do what, and it also keeps whatever
 is named `secret*` from all but its owner, whatever its mode says.

@@ -53,7 +53,7 @@ def test_the_source_holds_the_union_of_the_ranges(path, source):
     def locked():
         return [at for at in range(6) if not can_lock(source / "file", fcntl.lockf, fcntl.LOCK_EX, 1, at)]
 
-    script = "import fcntl, sys; f = open(sys.argv[1]); fcntl.lockf(f, fcntl.LOCK_SH, 2, 2); print(flush=True); input()"
+    script = "import fcntl, sys; fcntl.lockf(f := open(sys.argv[1]), 1, 2, 2); print(flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with (
         subprocess.Popen([sys.executable, "-c", script, path], **pipes) as other,
