@@ -15,7 +15,7 @@ from pathlib import Path
 from dirprio.errors import DirprioError
 
 from . import page, results, tables
-from .benchmark import Benchmark, measure
+from .benchmark import BASELINE, Benchmark, measure
 from .cases import BENCHMARKS
 from .rig import build, cgroups, contestants
 from .rig.arena import Rig, Settings
@@ -38,6 +38,12 @@ def positive(text: str) -> int:
     if natural(text) == 0:
         raise ValueError(text)
     return int(text)
+
+
+def checkout(text: str) -> str:
+    if not Path(text, "dirprio", "__main__.py").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a checkout of dirprio")
+    return os.path.abspath(text)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -66,6 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="MiB/s (100); 0: no limit",
     )
     add("--mount-option", action="append", default=[], metavar="OPTION", help="as in ='--block-size 16K'")
+    add("--baseline", type=checkout, metavar="DIR", help="another checkout of dirprio, to compare with")
     add("--smoke", action="store_true", help="one run at tiny sizes, to see that it works")
 
     parser = argparse.ArgumentParser(
@@ -96,6 +103,7 @@ def settings_of(args: argparse.Namespace) -> Settings:
         make_targets=build.SHORT_TARGETS[:2] if args.smoke else targets,
         make_jobs=args.jobs,
         mount_options=tuple(word for option in args.mount_option for word in shlex.split(option)),
+        baseline=args.baseline,
         smoke=args.smoke,
     )
 
@@ -112,6 +120,7 @@ def command_line(benchmark: Benchmark, args: argparse.Namespace) -> str:
     ):
         if getattr(args, name) != getattr(usual, name):
             words += [f"--{name.replace('_', '-')}", str(getattr(args, name))]
+    words += ["--baseline", "CHECKOUT"] if args.baseline and BASELINE in benchmark.contestants else []
     words += ["--only", ",".join(args.only)] if args.only else []
     words += [f"--mount-option={option}" for option in args.mount_option] + ["--smoke"] * args.smoke
     return shlex.join(words)
@@ -146,6 +155,10 @@ def run_one(benchmark: Benchmark, args: argparse.Namespace, rig: Rig) -> None:
     from .plots import plot
 
     chosen = choose_contestants(benchmark, args.only, strict=args.command != "all")
+    lacks_baseline = BASELINE in chosen and not args.baseline
+    if lacks_baseline:
+        print(f"{benchmark.name}: without --baseline, {BASELINE} is left out", file=sys.stderr)
+        chosen.remove(BASELINE)
     if not chosen:
         return
     require(
@@ -154,7 +167,7 @@ def run_one(benchmark: Benchmark, args: argparse.Namespace, rig: Rig) -> None:
     started = time.monotonic()
     result = results.assemble(benchmark, rig, measure(benchmark, rig, chosen), command_line(benchmark, args))
     # An experiment must not overwrite what the figures page is made from.
-    experiment = args.smoke or args.only or args.mount_option or args.runs < 3
+    experiment = args.smoke or args.only or args.mount_option or args.runs < 3 or lacks_baseline
     path = rig.images.work / ("experiments" if experiment else "results") / f"{benchmark.name}.json"
     path.parent.mkdir(exist_ok=True)
     path.write_text(json.dumps(result, indent=1) + "\n")

@@ -12,6 +12,7 @@ from dirprio.errors import DirprioError
 from .rig.arena import Arena, Rig
 
 Figures = dict[str, float]
+BASELINE = "dirprio-baseline"  # the contestant that is another checkout of dirprio
 DEVICE_METRICS = {"seconds": "time, s", "reads": "device reads", "read_mib": "read at the device, MiB"}
 
 

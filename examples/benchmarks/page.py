@@ -1,7 +1,7 @@
 """Publishing a result on docs/benchmarks.md.
 
 The page has three kinds of marked place, each closed by `<!-- end -->`: `<!-- targets -->` holds the table of
-all verdicts, `<!-- hardware -->` the machine, and `<!-- results: NAME -->` one benchmark's figures.
+all verdicts, `<!-- hardware -->` the machines, and `<!-- results: NAME -->` one benchmark's figures.
 """
 
 import re
@@ -18,12 +18,9 @@ TARGETS_HEADER = ("| Benchmark | Figure | Target | Measured | | With fusepy |", 
 
 def publish(page: str, result: Result, figure: str) -> str:
     """The page with this result's section and its rows of the table of targets replaced."""
-    if not marked(page, "hardware"):
-        page = _replace_marked(page, "hardware", f"{result['hardware']}.")
-    method = tables.method(result)
-    if marked(page, "hardware") != f"{result['hardware']}.":
-        method += f" Measured on other hardware: {result['hardware']}."
-    section = f"{tables.setup(result)} {method}\n\n{tables.figures(result)}\n\n![{result['title']}]({figure})"
+    page = _replace_marked(page, "hardware", _hardware_with(page, result))
+    text = f"{tables.setup(result)} {tables.method(result)}"
+    section = f"{text}\n\n{tables.figures(result)}\n\n![{result['title']}]({figure})"
     page = _replace_marked(page, f"results: {result['name']}", section)
     return _replace_marked(page, "targets", _targets_with(page, result))
 
@@ -31,6 +28,18 @@ def publish(page: str, result: Result, figure: str) -> str:
 def marked(page: str, marker: str) -> str:
     """The text in a marked place."""
     return _place(page, marker)["text"].strip()
+
+
+def _hardware_with(page: str, result: Result) -> str:
+    """The usual machine, and then a line for each other one with the benchmarks that ran on it."""
+    usual, *lines = marked(page, "hardware").splitlines() or [f"{result['hardware']}."]
+    others = {line.rpartition("` ran on ")[2]: set(re.findall("`(.*?)`", line)) for line in lines if line}
+    for names in others.values():
+        names.discard(result["name"])
+    if (machine := f"{result['hardware']}.") != usual:
+        others.setdefault(machine, set()).add(result["name"])
+    lines = [f"`{'`, `'.join(sorted(names))}` ran on {other}" for other, names in others.items() if names]
+    return "\n\n".join([usual, *lines])
 
 
 def _targets_with(page: str, result: Result) -> str:

@@ -106,13 +106,15 @@ def test_report_replaces_only_its_own_section_and_rows(tmp_path):
     assert (tmp_path / "figures" / "case1.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_hardware_is_stated_once_unless_a_result_comes_from_another_machine():
+def test_the_hardware_is_stated_once_for_each_machine():
     result = results.load(SAMPLE)
     text = page.publish(SMALL_PAGE, result, "plot.png")
     assert page.publish(text, result, "plot.png") == text and text.count(result["hardware"]) == 1
-    text = page.publish(text, result | {"hardware": "an abacus"}, "plot.png")
-    assert "an abacus" in page.marked(text, "results: case1")
-    assert result["hardware"] in page.marked(text, "hardware")
+    for name in ("write", "case1"):
+        text = page.publish(text, result | {"name": name, "hardware": "an abacus"}, "plot.png")
+    assert page.marked(text, "hardware") == f"{result['hardware']}.\n\n`case1`, `write` ran on an abacus."
+    text = page.publish(text, result, "plot.png")
+    assert page.marked(text, "hardware").endswith("\n`write` ran on an abacus.") and text.count("abacus") == 1
 
 
 def test_every_row_of_the_real_page_links_to_a_section():

@@ -35,6 +35,7 @@ class Settings:
     make_targets: tuple[str, ...] = ("mm/",)
     make_jobs: int = 2
     mount_options: tuple[str, ...] = ()
+    baseline: str | None = None  # the checkout that the variant `baseline` runs
     smoke: bool = False
 
 
@@ -73,6 +74,9 @@ class Arena(contextlib.ExitStack[bool | None]):
         self._name = f"dirprio-bench-{os.getpid()}-{next(_serial)}"
         self.folder = rig.images.work / self._name
         self.environment = os.environ | {"XDG_STATE_HOME": str(self.folder / "state"), "LC_ALL": "C"}
+        if self.variant == "baseline":
+            assert self.settings.baseline
+            self.environment |= {"PYTHONPATH": self.settings.baseline, "PYTHONSAFEPATH": "1"}
 
     def __enter__(self) -> "Arena":
         self.folder.mkdir()

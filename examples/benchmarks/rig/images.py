@@ -57,6 +57,18 @@ class Images:
 
         return self._kept("files.tar", make)
 
+    def project(self, files: int) -> Path:
+        """tree/, of that many small files; tree.tar; and tree.git/, a packed repository of it."""
+
+        def make(folder: Path) -> None:
+            shutil.rmtree(folder, ignore_errors=True)
+            write_tree(folder / "tree", files, KIB, 16 * KIB)
+            run("tar", "-cf", "tree.tar", "tree", cwd=folder)
+            _commit_tree(folder / "tree")
+            run("git", "--git-dir", folder / "tree.git", "gc", "-q")
+
+        return self._kept(f"project-{files}", make)
+
     def kernel(self) -> Path:
         """linux/, a clean kernel tree; linux.git/, a repository for it; and loop/, for a neighbour."""
         return self._image(self._for_tree("kernel"), 4 * GIB, self._fill_kernel)
@@ -107,11 +119,7 @@ class Images:
             run("tar", "-xf", self.tree(), "-C", linux, "--strip-components=1")
         for number in range(1, 6):
             _write_file(root / "loop" / f"file{number}", MIB)
-        git = ("git", "--git-dir=../linux.git", "--work-tree=.")
-        run(*git, "init", cwd=linux)
-        run(*git, "-c", "core.compression=0", "-c", "core.bigFileThreshold=1", "add", "-f", ".", cwd=linux)
-        identity = ("-c", "user.name=benchmark", "-c", "user.email=benchmark@localhost", "-c", "gc.auto=0")
-        run(*git, *identity, "commit", "-q", "-m", "Import the tree", cwd=linux)
+        _commit_tree(linux)
 
     def _image(self, name: str, size_bytes: int, fill: Callable[[Path], None], inodes: int = 200_000) -> Path:
         def make(image: Path) -> None:
@@ -141,6 +149,15 @@ def write_tree(root: Path, files: int, smallest_bytes: int, largest_bytes: int) 
             folder.mkdir(parents=True)
         with open(f"{folder}/file{number}", "wb", buffering=0) as file:
             file.write(chance.randbytes(chance.randint(smallest_bytes, largest_bytes)))
+
+
+def _commit_tree(tree: Path) -> None:
+    """Make a repository beside the tree, with `.git` added to its name."""
+    git = ("git", f"--git-dir=../{tree.name}.git", "--work-tree=.")
+    run(*git, "init", cwd=tree)
+    run(*git, "-c", "core.compression=0", "-c", "core.bigFileThreshold=1", "add", "-f", ".", cwd=tree)
+    identity = ("-c", "user.name=benchmark", "-c", "user.email=benchmark@localhost", "-c", "gc.auto=0")
+    run(*git, *identity, "commit", "-q", "-m", "Import the tree", cwd=tree)
 
 
 def _write_probes(root: Path) -> None:
