@@ -93,6 +93,8 @@ class _Daemon:
             else HandedOverRules(handover, keeper),
         )
         if not handover.is_inherited:
+            if fs.snapshot is not None:
+                fs.snapshot.restore()
             for directory in options.priority:
                 self._rules.protect(directory)
             if options.saved_rules or options.disk_cache:

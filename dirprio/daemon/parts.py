@@ -28,6 +28,7 @@ from dirprio.fs.inodes.inherited import InheritedNodes
 from dirprio.fs.inodes.listing import seed_cookies
 from dirprio.fs.inodes.priorities import Priorities
 from dirprio.fs.inodes.record import NodeRecord
+from dirprio.fs.inodes.snapshot import Snapshot
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.fs.inodes.table import InodeTable
@@ -47,6 +48,7 @@ from dirprio.source.read_ahead import ReadAhead
 from dirprio.source.source import Source
 from dirprio.source.volumes import Volumes
 from dirprio.storage.cache_disk import CacheDisk
+from dirprio.storage.tier.names_file import NamesFile
 from dirprio.storage.writeback.write_back import WriteBack, dirty_limit_bytes
 
 if TYPE_CHECKING:
@@ -118,13 +120,15 @@ def build_filesystem(
 
     # Beneath the pools
     read_ahead = ReadAhead(options.read_ahead_bytes) if options.read_ahead_bytes else None
-    tier = tier_coherence = None
+    tier = tier_coherence = snapshot = None
     if disk is not None:
         tier = _open_tier(disk, store.rules, source.volumes, options)
         tier_coherence = TierCoherence(tier, options.block_size_bytes)
         store.on_stale.append(tier_coherence.forget)
         store.on_own_change.append(tier_coherence.note_own_change)
         priorities.on_change.append(tier.note_rules_changed)
+        origin = f"{source.root_volume.tier_prefix.decode()}{options.source}"
+        snapshot = Snapshot(store, tree.root, NamesFile(disk.folder, origin))
     staging = Staging()
     fetcher = Fetcher(source, opener, coherence, staging, tier_coherence.holds if tier_coherence else None)
     ahead = Ahead(table, dentries, tree, expiry, fetcher, staging, options.prefetch)
@@ -178,6 +182,7 @@ def build_filesystem(
         disk=disk,
         tier=tier,
         tier_coherence=tier_coherence,
+        snapshot=snapshot,
         write_back=write_back,
     )
 

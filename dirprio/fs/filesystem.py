@@ -28,6 +28,7 @@ from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory, Node, Place
 from dirprio.fs.inodes.priorities import Priorities
 from dirprio.fs.inodes.spellings import folded
+from dirprio.fs.inodes.snapshot import Snapshot
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.locks import Locks
@@ -83,6 +84,7 @@ class Filesystem:
     disk: "CacheDisk | None"
     tier: "DiskTier | None"
     tier_coherence: TierCoherence | None
+    snapshot: Snapshot | None
     write_back: "WriteBack | None"
 
     def attributes(self, node: Node) -> bytes:
@@ -237,6 +239,8 @@ class Filesystem:
         self.ahead.close()
         try:
             self.data.close()
+            if self.snapshot is not None:
+                self.snapshot.save()
         finally:
             if self.read_ahead is not None:
                 self.read_ahead.close()

@@ -182,6 +182,8 @@ class Warming:
                     tree.entries(node, 0, 0)
                 elif stat.S_ISLNK(node.mode):
                     tree.readlink(node)
+                if node.is_trusted_for_good:  # the kernel asks for ACLs, and that too must need no source
+                    self._fs.xattrs.names(node, 0)
                 is_file = node.is_file
                 is_whole = not is_file or self._load_range(node, start, end)
             has_failed = False

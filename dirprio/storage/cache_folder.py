@@ -10,10 +10,12 @@ from dirprio.text import printable
 BLOCKS = "dirprio.blocks"
 INDEX = "dirprio.index"
 INDEX_FILES = (INDEX, f"{INDEX}-wal", f"{INDEX}-shm", f"{INDEX}-journal")
+NAMES = "dirprio.names"
+NEW_NAMES = f"{NAMES}.new"
 JOURNAL = "dirprio.journal"
 NEW_JOURNAL = f"{JOURNAL}.new"
 DAMAGED_JOURNAL = f"{JOURNAL}.damaged"
-OWN_FILES = frozenset((BLOCKS, *INDEX_FILES, JOURNAL, NEW_JOURNAL, DAMAGED_JOURNAL))
+OWN_FILES = frozenset((BLOCKS, *INDEX_FILES, NAMES, NEW_NAMES, JOURNAL, NEW_JOURNAL, DAMAGED_JOURNAL))
 
 
 def is_within(path: str, directory: str) -> bool:

@@ -5,8 +5,7 @@
 - Walks through a tree: `prefetcher` has `walks` foresee them, from the `orders` in which programs go, and
   `fetching` read the files into `staging`.
 - `workers` runs all of it, and `warm` too, as many jobs at once as `latency` calls for.
-- `snapshot` carries the names under `--revalidate never` from one mount to the next.
 
-All but the last only guess what will be asked. The answers come from the ordinary look-ups, listings and
-checked reads, so a wrong guess costs traffic and never a wrong answer.
+All of this only guesses what will be asked. The answers come from the ordinary look-ups, listings and checked
+reads, so a wrong guess costs traffic and never a wrong answer.
 """

@@ -25,13 +25,9 @@ class Fetcher:
 
     def would_miss(self, node: Node) -> bool:
         """Whether a read of a file's start would go to the source, and be cached."""
-        if (
-            not node.is_file
-            or not node.size_bytes
-            or node.blocks
-            or node.account.bypass
-            or node.flags & WRITTEN
-        ):
+        if not node.is_file or not node.size_bytes or node.blocks or node.account.bypass:
+            return False
+        if node.flags & WRITTEN:  # the source may be in the middle of storing it
             return False
         return self._is_on_tier is None or not self._is_on_tier(node)
 

@@ -66,7 +66,7 @@ class Walks:
                 self._walks.remove(walk)
                 self._walks.insert(0, walk)
                 return walk
-        if foreseen_for is not None and foreseen_for in proven:
+        if foreseen_for is not None and foreseen_for in self._walks:
             # It was taken to be passed over, but several threads or processes share the walk.
             foreseen_for.window = min(most_ahead, foreseen_for.window + _GAIN + _LOSS)
             foreseen_for.used_suffixes.add(suffix_of(place[1]))

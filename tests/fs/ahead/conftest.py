@@ -16,7 +16,7 @@ def server(tmp_path):
 
 @pytest.fixture
 def far(server, tmp_path):
-    """`far(sshfs options)` shows `server` over a slow link. Name it before `mount`, so that it outlasts that."""
+    """`far(sshfs options)` shows `server` over a slow link. Name it before `mount`, to outlast that."""
     serial = itertools.count()
     with contextlib.ExitStack() as links:
 

@@ -84,3 +84,63 @@ def test_a_local_source_is_still_watched_under_never(source, mount):
     seen(root)
     change(source)
     eventually(lambda: shows_the_change(root, source))
+
+
+class Remounts:
+    """Mounts with one disk tier, each over a new sshfs at the same place."""
+
+    def __init__(self, far, mount, tmp_path):
+        self._far, self._mount, self._place, self.tier = far, mount, tmp_path / "far", tmp_path / "tier"
+        self.mounted = None
+
+    def next(self, *options):
+        if self.mounted is not None:
+            self.mounted.stop()
+        self._far.end_all()
+        self.remote = self._far(at=self._place)
+        self.mounted = self._mount("--disk-cache", self.tier, *options, source=self.remote.root)
+        return self.mounted.path
+
+
+@pytest.fixture
+def remounts(far, server, mount, tmp_path):
+    plant(server, NAMES)
+    (server / "tools/link").symlink_to("lib/kept")
+    return Remounts(far, mount, tmp_path)
+
+
+def test_a_remounted_tree_needs_no_round_trips(remounts, server, driver):
+    dirprio("add", remounts.next("--driver", driver), "--revalidate", "never", "--warm")
+    before = seen(server), (server / "tools/link").read_bytes()
+    change(server)
+    for _ in range(2):
+        root = remounts.next("--driver", driver)
+        counts = remounts.remote.counts()
+        assert (seen(root), (root / "tools/link").read_bytes()) == before
+        assert remounts.remote.counts() == counts
+    dirprio("evict", root)
+    eventually(lambda: shows_the_change(root, server))
+
+
+def test_saved_names_and_the_sources_new_numbers_are_not_confused(remounts, server):
+    contents = plant(server, [f"work/d{number}/file" for number in range(8)])
+    dirprio("add", remounts.next() / "tools", "--revalidate", "never", "--warm")
+    root = remounts.next()
+    assert read_each(root, contents) == contents
+    assert seen(root) == seen(server)
+    assert len({path.lstat().st_ino for path in root.rglob("*")}) == len(list(server.rglob("*")))
+
+
+@pytest.mark.parametrize("mishap", ["crash", "damage", "rule-gone"])
+def test_saved_names_are_not_used_when_they_may_be_wrong(remounts, server, mishap):
+    dirprio("add", remounts.next("--auto-restart", "off"), "--revalidate", "never", "--warm")
+    if mishap == "crash":
+        change(remounts.next("--auto-restart", "off"))
+        remounts.mounted.kill()
+    else:
+        remounts.mounted.stop()
+        change(server)
+    if mishap == "damage":
+        names = remounts.tier / "dirprio.names"
+        names.write_bytes(names.read_bytes()[:-5])
+    assert shows_the_change(remounts.next("--saved-rules", "off" if mishap == "rule-gone" else "on"), server)
