@@ -27,8 +27,8 @@ from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import Directory, Node, Place
 from dirprio.fs.inodes.priorities import Priorities
-from dirprio.fs.inodes.spellings import folded
 from dirprio.fs.inodes.snapshot import Snapshot
+from dirprio.fs.inodes.spellings import folded
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.locks import Locks

@@ -178,6 +178,7 @@ class Warming:
         has_failed = True
         try:
             with tree.at(item.path) as node:
+                self._fs.coherence.revalidate(node)
                 if isinstance(node, Directory):
                     tree.entries(node, 0, 0)
                 elif stat.S_ISLNK(node.mode):

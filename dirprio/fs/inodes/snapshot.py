@@ -112,7 +112,8 @@ class Snapshot:
             index = self._store.keep_index(node)
             index.absent = {_bytes(name): FOREVER for name in record["absent"]}
             if "listing" in record:
-                index.listing = Listing(((_bytes(name), *rest) for name, *rest in record["listing"]), FOREVER)
+                entries = ((_bytes(name), inode, kind) for name, inode, kind in record["listing"])
+                index.listing = Listing(entries, FOREVER)
             self._store.keep_index(node)  # again, to charge for it
 
 

@@ -200,12 +200,13 @@ class NodeStore:
         self.listener.node_changed(node)
         self.balance()
 
-    def expire(self, node: Node) -> None:
-        """Cut a time to live short, here and in the kernel."""
-        node.expires = 0.0
+    def expire(self, node: Node, in_kernel: bool = True) -> None:
+        """Cut a time to live short."""
+        node.expires = min(node.expires, time.monotonic())
         if isinstance(node, Directory):
             self.drop_index(node)
-        self.listener.node_changed(node)
+        if in_kernel:
+            self.listener.node_changed(node)
 
     def unlink_name(self, directory: Directory, name: bytes) -> None:
         """Record that someone else took a name away."""
@@ -252,8 +253,8 @@ class NodeStore:
             return
         old_seconds = self.expiry.seconds_of(node)
         self.cache.assign(node, rule)
-        if node.expires and self.expiry.seconds_of(node) < old_seconds:
-            self.expire(node)
+        if node.expires and (seconds := self.expiry.seconds_of(node)) != old_seconds:
+            self.expire(node, in_kernel=seconds < old_seconds)  # a longer time begins with a new check too
         if not node.refcount:
             self._idle.append(node)
         if isinstance(node, Directory) and node.index is not None:
