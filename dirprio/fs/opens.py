@@ -69,7 +69,7 @@ class Opens:
             return self._open_writable(node, flags, clear_set_id)
         with self._table.node_lock(node):
             if self._coherence.checks_at_open(node):
-                self._coherence.ask_server(node)
+                self._coherence.check_at_open(node)
             else:
                 self._coherence.revalidate(node)
             if self._table.was_replaced(node):

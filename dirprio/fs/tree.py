@@ -118,11 +118,19 @@ class Tree:
             entries = self.cached_entries(directory, cookie, count)  # another may have listed it meanwhile
             return self._list(directory, cookie, count) if entries is None else entries
 
-    def keep_listed(self, directory: Directory, valid_until: float) -> bool:
-        """See to it that a directory has a listing that outlasts a time. True if the source was asked."""
+    def keep_listed(self, directory: Directory, valid_until: float, for_attributes: bool = False) -> bool:
+        """See to it that a directory has a listing that outlasts a time. True if the source was asked.
+
+        `for_attributes`: the aim is to fill the source's own attribute cache, for look-ups that follow.
+        """
         with self._table.node_lock(directory):
             if (listing := directory.listing) is not None and listing.expires > valid_until:
                 return False
+            if for_attributes and directory.volume.stable_inodes:
+                # NFS would list the names from its page cache. Without that, it sends READDIRPLUS.
+                reached = self._opener.directory(directory)
+                opened = Descriptor(os.open(reached.path, os.O_RDONLY | os.O_DIRECTORY))
+                os.posix_fadvise(opened.fd, 0, 0, os.POSIX_FADV_DONTNEED)
             self._list(directory, 0, 0)
             return True
 

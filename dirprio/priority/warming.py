@@ -71,7 +71,7 @@ def find(fs: Filesystem, paths: list[bytes]) -> tuple[list[bytes], list[bytes], 
     def list_directory(wanted: tuple[bytes, int]) -> None:
         with contextlib.suppress(OSError), fs.tree.at(wanted[0]) as node:
             if isinstance(node, Directory) and is_worth_listing(node, wanted[1]):
-                fs.tree.keep_listed(node, time.monotonic())
+                fs.tree.keep_listed(node, time.monotonic(), for_attributes=True)
 
     def mode_at(path: bytes) -> int:
         """Of the first symlink on the way, if there is one; 0 if the path leads nowhere."""

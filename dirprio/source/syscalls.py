@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Sequence
 
 from dirprio.errors import os_error
+from dirprio.source.stamp import SECOND_NS, Stamp
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
@@ -19,6 +20,7 @@ _AT_STATX_FORCE_SYNC, _STATX_BASIC_STATS, _STATX_BTIME = 0x2000, 0x7FF, 0x800
 _MFD_CLOEXEC = 1
 # The C library's setgroups changes every thread, so we need the call's number.
 _SETGROUPS = {"x86_64": 116, "aarch64": 159, "riscv64": 159, "ppc64le": 81, "s390x": 206}
+_STATX_SIZE_AND_TIMES = 0x200 | 0x40 | 0x80  # size, mtime, ctime
 _PR_GET_SECUREBITS, _PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP = 27, 28, 4
 _Handle = ctypes.c_uint32 * 34  # struct file_handle with room for 128 bytes
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -78,6 +80,14 @@ def birth(fd: int, name: bytes) -> int:
     if found and struct.unpack_from("I", result)[0] & _STATX_BTIME:
         return zlib.crc32(result.raw[80:92])
     return 0
+
+
+def stamp(fd: int) -> Stamp:
+    """Unlike fstat, it does not want the access time, for which NFS and FUSE ask again after every read."""
+    result = ctypes.create_string_buffer(256)
+    _check(_libc.statx(fd, b"", _AT_EMPTY_PATH, _STATX_SIZE_AND_TIMES, result))
+    size_bytes, ctime, ctime_nsec, mtime, mtime_nsec = struct.unpack_from("=40xQ48xqI4xqI", result)
+    return Stamp(size_bytes, mtime * SECOND_NS + mtime_nsec, ctime * SECOND_NS + ctime_nsec)
 
 
 def fetch_attributes(fd: int) -> None:

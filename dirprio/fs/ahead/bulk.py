@@ -45,11 +45,11 @@ class BulkChecks:
         self._workers = workers
         self._latency = latency
 
-    def read_listing(self, directory: Directory, valid_until: float) -> None:
-        """See to it that a directory has a listing that outlasts a time."""
+    def read_listing(self, directory: Directory, valid_until: float, for_attributes: bool = False) -> None:
+        """As `Tree.keep_listed`."""
         if self._table.hold(directory):
             try:
-                if self._tree.keep_listed(directory, valid_until):
+                if self._tree.keep_listed(directory, valid_until, for_attributes):
                     self.listings += 1
             finally:
                 self._table.release(directory)
@@ -64,7 +64,7 @@ class BulkChecks:
         listed = is_worth_listing(directory, len(due) if cold else absent)
         if listed:
             with contextlib.suppress(PermissionError):  # it may still be searched
-                self.read_listing(directory, valid_until)
+                self.read_listing(directory, valid_until, cold and len(due) - absent >= NAMES_WORTH_A_LISTING)
         self._look_up(directory, due, valid_until, may_list=not listed)
 
     def _look_up(self, directory: Directory, due: deque[bytes], valid_until: float, may_list: bool) -> None:
@@ -85,7 +85,7 @@ class BulkChecks:
                 if may_list and is_worth_listing(directory, len(due) // 2):
                     may_list = False
                     with contextlib.suppress(PermissionError):
-                        self.read_listing(directory, valid_until)
+                        self.read_listing(directory, valid_until, for_attributes=True)
                 else:
                     helper = partial(self._look_up, directory, due, valid_until, False)
                     for _ in range(min(_FAN_OUT, len(due) - 1)):

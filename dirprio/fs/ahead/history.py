@@ -20,8 +20,8 @@ class Usage:
 
     __slots__ = (
         "absent_at", "checked_at", "checked_names", "directory", "entered_at", "hits", "is_refreshing",
-        "listing_debt", "looked_ahead", "names", "next_before", "next_now", "repeats_since", "used_at",
-        "visit_names",
+        "listing_debt", "looked_ahead", "names", "next_before", "next_now", "primed_at", "repeats_since",
+        "used_at", "visit_names",
     )  # fmt: skip
 
     def __init__(self, directory: Directory) -> None:
@@ -35,7 +35,7 @@ class Usage:
         self.repeats_since = FOREVER  # the oldest visit whose names this one has asked for again
         self.hits = 0  # names that were asked for again and were still valid; it halves at each check
         self.listing_debt = 0  # round trips that a listing would have saved
-        self.absent_at = self.checked_at = -FOREVER
+        self.absent_at = self.primed_at = self.checked_at = -FOREVER
         self.checked_names = 0
         self.is_refreshing = self.looked_ahead = False
 

@@ -27,6 +27,7 @@ _DIRECTORIES_AHEAD, _MOST_DIRECTORIES_AHEAD = 16, 128
 # A listing is read once look-ups have waited so often, and once for so many of the directory's names. An
 # absent name counts for more: the source will not have cached it, and a search path brings many.
 _DEBT_FOR_A_LISTING, _NAMES_A_DEBT, _ABSENT_DEBT = 8, 32, 4
+_PRIMED_SECONDS = 2.5  # a source that keeps the attributes from a listing at all keeps them longer than this
 _SEARCHED_SECONDS = 5.0  # for so long after an absent name, a directory's listing is kept valid
 
 
@@ -73,12 +74,20 @@ class Revalidator:
         with self._lock:
             if (usage := self._history.get(directory)) is None:
                 return
+            now = time.monotonic()
             usage.listing_debt += 1 if found else _ABSENT_DEBT
             if not found:
-                usage.absent_at = time.monotonic()
-            if usage.listing_debt >= max(_DEBT_FOR_A_LISTING, names_in(directory) // _NAMES_A_DEBT):
+                usage.absent_at = now
+            if usage.listing_debt < max(_DEBT_FOR_A_LISTING, names_in(directory) // _NAMES_A_DEBT):
+                return
+            if not found:
                 usage.listing_debt = 0
                 self._start(usage, with_listing=True)
+            elif now - usage.primed_at > _PRIMED_SECONDS:
+                usage.listing_debt, usage.primed_at = _DEBT_FOR_A_LISTING // 2, now
+                self._workers.submit(
+                    Urgency.CHECK, partial(self._checks.read_listing, directory, FOREVER, True)
+                )
 
     def _note_repeat(self, usage: Usage, last_visit: float, was_valid: bool, now: float) -> None:
         is_news = last_visit < usage.repeats_since

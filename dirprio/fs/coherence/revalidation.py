@@ -7,6 +7,7 @@ from contextlib import suppress
 from dirprio.errors import os_error
 from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
+from dirprio.fs.coherence.tier import stamp_of
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.dentries import Dentries
@@ -14,7 +15,7 @@ from dirprio.fs.inodes.expiry import Expiry, has_own_time
 from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
-from dirprio.source.descriptors import Descriptor
+from dirprio.source.descriptors import READ, Descriptor
 from dirprio.source.kinds import Identity
 from dirprio.source.source import Source
 
@@ -54,6 +55,15 @@ class Coherence:
     def checks_at_open(self, node: Node) -> bool:
         """Close-to-open consistency. --revalidate, on the mount or a rule, waives it, as `nocto` does."""
         return node.volume.kind.close_to_open and not (self._expiry.by_time_only or has_own_time(node))
+
+    def check_at_open(self, node: Node) -> None:
+        """A file that is not cached is about to be opened in the source anyway, and that open is the check."""
+        if node.is_file and node.size_bytes and not node.blocks and not self._descriptors.peek(node, READ):
+            with self._table.node_lock(node), suppress(OSError):  # the question below meets the same error
+                self._opener.check_reading(node)
+                self.refresh(node)
+                return
+        self.ask_server(node)
 
     def ask_server(self, node: Node, suspect: bool = False) -> None:
         """Like `refresh`, but past the source's own attribute cache."""
@@ -114,7 +124,10 @@ class Coherence:
         """Whether a file in the source is as `attrs` describe it. It takes no lock and records nothing."""
         if node.flags & FROZEN:
             return True
-        return attributes.unchanged(attrs, attributes.pack(self._opener.any(node).status(), node.inode))
+        descriptor = self._opener.any(node)
+        if node.volume.remote:
+            return syscalls.stamp(descriptor.fd) == stamp_of(attrs)
+        return attributes.unchanged(attrs, attributes.pack(descriptor.status(), node.inode))
 
     def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node lock."""
