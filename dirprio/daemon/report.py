@@ -21,6 +21,7 @@ COUNTERS: dict[tuple[str, ...], tuple[str, ...]] = {
     ("reads",): ("served_bytes", "fetched_bytes", "waited_seconds"),
     ("source",): ("reads", "read_bytes", "writes", "write_bytes", "metadata_reads", "seconds"),
     ("read_ahead",): ("reads", "staged_bytes", "used_bytes", "wasted_bytes"),
+    ("prefetch",): ("files", "staged_bytes", "used_bytes", "wasted_bytes", "listings", "checked_names"),
     ("disk",): ("hits", "misses", "evictions", "read_bytes", "written_bytes", "skipped_blocks"),
     ("write_out",): ("written_bytes", "waits", "journal_commits"),
 }

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from dirprio.cache.rules import Rule
 from dirprio.fs.ahead.workers import MAX_DEPTH
 from dirprio.fs.filesystem import Filesystem
-from dirprio.fs.inodes.nodes import Directory, Node, join
+from dirprio.fs.inodes.nodes import FOREVER, Directory, Node, join
 from dirprio.source.descriptors import Descriptor
 
 _NAMES_A_JOB = 8
@@ -42,18 +42,48 @@ def map_for(fs: Filesystem, node: Node) -> Map:
 
 
 def walk(fs: Filesystem, tops: Sequence[bytes], enter: Callable[[bytes], bool] = bool) -> Iterator[Found]:
-    """Everything at and below some paths, straight from the source. What cannot be read is passed over."""
+    """Everything at and below some paths. What cannot be read is passed over.
+
+    It comes straight from the source, except for what is known under `--revalidate never`.
+    """
 
     def begin(top: bytes) -> tuple[Node, os.stat_result]:
         with fs.tree.at(top) as node:
-            return node, fs.opener.any(node).status()
+            return node, _status_of(node) if node.is_trusted_for_good else fs.opener.any(node).status()
 
     for top, (node, status) in zip(tops, map_for(fs, fs.tree.root)(begin, tops), strict=True):
         yield top, top, status
-        if isinstance(node, Directory):
-            with fs.tree.at(top) as node:
-                start = _Names(top, top, fs.opener.any(node), [b"."])
-            yield from _below(start, enter, map_for(fs, node), 2 * MAX_DEPTH if node.volume.remote else 1)
+        directories = [(top, node)] if isinstance(node, Directory) else []
+        while directories:
+            path, directory = directories.pop()
+            if (children := _trusted_children(directory)) is None:
+                with contextlib.suppress(OSError), fs.tree.at(path) as held:
+                    start = _Names(top, path, fs.opener.any(held), [b"."])
+                    yield from _below(
+                        start, enter, map_for(fs, held), 2 * MAX_DEPTH if held.volume.remote else 1
+                    )
+                continue
+            for name, child in children:
+                if isinstance(child, Directory) and enter(join(path, name)):
+                    directories.append((join(path, name), child))
+                yield top, join(path, name), _status_of(child)
+
+
+def _trusted_children(directory: Directory) -> list[tuple[bytes, Node]] | None:
+    """None unless all of them are known for good."""
+    listing = directory.listing
+    if listing is None or listing.expires != FOREVER or not directory.is_trusted_for_good:
+        return None
+    children = [(name, child) for name in listing.names() if (child := directory.children.get(name))]
+    is_whole = len(children) == len(listing) and all(child.is_trusted_for_good for _, child in children)
+    return children if is_whole else None
+
+
+def _status_of(node: Node) -> os.stat_result:
+    """Without owner and times."""
+    return os.stat_result(
+        (node.mode, node.inode, node.volume.device, node.link_count, 0, 0, node.size_bytes, 0, 0, 0)
+    )
 
 
 def _below(

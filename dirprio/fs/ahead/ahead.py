@@ -114,7 +114,7 @@ class Ahead:
     ) -> bytes:
         """A range that the pools and the tier lack: what is staged of it, and the rest through `fetch`."""
         link = self.link(node.volume)
-        prefetches = not cost.is_warming and self._prefetches(node)
+        prefetches = not cost.is_warming and cost.bypass is None and self._prefetches(node)
         if prefetches:
             link.prefetcher.note_read(node, offset, length)
         data = self._take(node, offset, length, cost)

@@ -57,7 +57,7 @@ class Coherence:
         return node.volume.kind.close_to_open and not (self._expiry.by_time_only or has_own_time(node))
 
     def check_at_open(self, node: Node) -> None:
-        """A file that is not cached is about to be opened in the source anyway, and that open is the check."""
+        """A file that is not cached must be opened in the source anyway, and that open is the check."""
         if node.is_file and node.size_bytes and not node.blocks and not self._descriptors.peek(node, READ):
             with self._table.node_lock(node), suppress(OSError):  # the question below meets the same error
                 self._opener.check_reading(node)
