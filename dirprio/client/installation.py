@@ -14,15 +14,15 @@ class Command(NamedTuple):
 
 
 class Covered(NamedTuple):
-    """A mountpoint, and a descriptor of its source. A daemon cannot start from its own mount."""
+    """A mountpoint, and a way to its source. A daemon cannot start from its own mount."""
 
     mountpoint: str
-    root: int
+    source: str
 
     def bypass(self, path: str) -> str:
-        """A path to the same file that stays out of the mount, for a process that has the descriptor."""
+        """A path to the same file that stays out of the mount."""
         inside = relative_to(path, self.mountpoint)
-        return path if inside is None else f"/proc/self/fd/{self.root}/{inside}"
+        return path if inside is None else f"{self.source}/{inside}"
 
 
 class Installation(NamedTuple):

@@ -1,6 +1,7 @@
 """One daemon's life: put the parts together, mount or take a mount over, serve, and end or hand over."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 import resource
@@ -24,6 +25,7 @@ from dirprio.daemon.reclaim import ReclaimGuard
 from dirprio.daemon.rule_commands import RuleCommands
 from dirprio.daemon.serve import notify_systemd
 from dirprio.daemon.server import ControlServer, Handler, Progress, new_listener
+from dirprio.daemon.source_monitor import SourceMonitor
 from dirprio.drivers.channel import WAKE_SIGNAL
 from dirprio.drivers.driver import Driver
 from dirprio.drivers.kernel.driver import Connection, KernelDriver, KernelTooOldError, Predecessor
@@ -35,6 +37,8 @@ from dirprio.priority.auto_rules import AutoRules
 from dirprio.priority.page_locks import PageLocks
 from dirprio.priority.saved_rules import SavedRules
 from dirprio.source import syscalls
+from dirprio.source.descriptors import Descriptor
+from dirprio.source.needs import Needs
 from dirprio.state import state_directory
 from dirprio.storage.cache_disk import CacheDisk
 from dirprio.storage.writeback import pending
@@ -109,22 +113,28 @@ class _Daemon:
         driver, entry, listener = self._take_over() if self._handover.is_inherited else self._mount()
         self._parts.callback(driver.end_invalidations)
         ending = Ending(self._fs, driver, entry, self._pages_unlocked, self._exit_now)
-        commands = Commands(
-            self._fs, self._options, self._rules, self._governor, self._locks, driver.name,
-            driver.await_invalidations, lambda: self._health(driver),
-        )  # fmt: skip
         restart = None
+        take_other_tree: Callable[[Descriptor], None] = refuse_restart
         if isinstance(driver, KernelDriver):
             restart = Restart(self._fs, driver, self._handover, ending.lock, self._pages_unlocked)
+            take_other_tree = restart.onto_other_tree
+        monitor = SourceMonitor(self._fs, self._options, self._note_new_root, take_other_tree)
+        commands = Commands(
+            self._fs, self._options, self._rules, self._governor, self._locks, driver.name,
+            driver.await_invalidations, lambda: self._health(driver, monitor),
+        )  # fmt: skip
         handlers = commands.handlers()
         handlers["resize"] = self._remembering_size(handlers["resize"])
         handlers["unmount"] = ending.unmount
-        handlers["restart"] = refuse_restart if restart is None else restart.command
+        handlers["restart"] = refuse_restart
+        if restart is not None:
+            handlers["restart"] = restart.command
         server = ControlServer(handlers)
         try:
             reclaim.protect(entry.device)
             if isinstance(driver, KernelDriver) and self._options.auto_restart is not False:
                 self._keeper.start(driver.answers_flush)
+            monitor.start()
             server.start(listener)
             threading.Thread(target=commands.restore_rules, name="restore", daemon=True).start()
             if self._locks is not None:
@@ -224,14 +234,14 @@ class _Daemon:
             if is_due or number in _END_SIGNALS:
                 return is_due
 
-    def _health(self, driver: Driver) -> dict[str, Any]:
+    def _health(self, driver: Driver, monitor: SourceMonitor) -> dict[str, Any]:
         handover = self._handover
         return {
             "keeper_pid": handover.keeper_pid,
             "restarts": handover.restarts,
             "crashes": handover.crashes,
             "lost_files": self._fs.succession.lost_files,
-            "source_problem": None,
+            "source_problem": monitor.problem(),
             "waiting": [wait._asdict() for wait in driver.channel.waits()],
         }
 
@@ -244,6 +254,10 @@ class _Daemon:
 
         return handler
 
+    def _note_new_root(self) -> None:
+        self._handover.note_root(self._fs.source.root.fd)
+        self._keeper.update()
+
     def _exit_now(self, status: int) -> None:
         log.warning("leaving without closing the files of a source that does not answer")
         self._keeper.dismiss(status)
@@ -253,16 +267,18 @@ class _Daemon:
 def _open_filesystem(handover: Handover, parts: contextlib.ExitStack) -> Filesystem:
     """An inherited mount may cover its source, which is then reached only through the descriptor."""
     options, disk = handover.options, None
-    root = handover.root if handover.is_inherited else None
+    root = handover.find_root() if handover.is_inherited else None
     if options.disk_cache is not None:
         disk = parts.enter_context(contextlib.closing(CacheDisk(options.disk_cache, options, root)))
     elif root is None:
         pending.refuse_if_pending(options.source)
-    fs = build_filesystem(
-        options, handover.size_bytes, disk, root, None if root is None else handover.node_record
-    )
-    if root is None:
-        handover.root, handover.node_record = os.dup(fs.source.root.fd), fs.succession.record.fd
+    if handover.needs is not None:
+        needs = dataclasses.replace(Needs(**handover.needs), flags=frozenset(handover.needs["flags"]))
+        return build_filesystem(options, handover.size_bytes, disk, root, handover.node_record, needs)
+    fs = build_filesystem(options, handover.size_bytes, disk)
+    handover.note_root(fs.source.root.fd)
+    handover.node_record = fs.succession.record.fd
+    handover.needs = dataclasses.asdict(fs.needs) | {"flags": sorted(fs.needs.flags)}
     return fs
 
 

@@ -35,15 +35,17 @@ from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.locks import Locks
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
+from dirprio.fs.open_state import OpenState
 from dirprio.fs.opens import Opens
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
+from dirprio.fs.reconnection import Reconnection
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree
 from dirprio.fs.writing import Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.options import MountOptions
-from dirprio.source.needs import needs_of, warn_of_limits
+from dirprio.source.needs import Needs, needs_of, warn_of_limits
 from dirprio.source.read_ahead import ReadAhead
 from dirprio.source.source import Source
 from dirprio.source.volumes import Volumes
@@ -61,12 +63,13 @@ def build_filesystem(
     disk: CacheDisk | None = None,
     root: int | None = None,
     record_fd: int | None = None,
+    needs: Needs | None = None,
 ) -> Filesystem:
-    """`root` is a descriptor of the source, and `record_fd` one of the node record of an earlier daemon."""
+    """The last three are from an earlier daemon: its source, its node record and its needs."""
     source = Source(options.source, root)
     mounts = source.mounts()
-    needs = needs_of(options, mounts)
-    if record_fd is None:
+    if needs is None:
+        needs = needs_of(options, mounts)
         warn_of_limits(options, mounts, needs)
     needs.apply_to(source.root_volume)
     source.volumes.on_new.append(needs.apply_to)
@@ -113,8 +116,6 @@ def build_filesystem(
         synchronous,
     )
     priorities = Priorities(store, tree.root)
-    catch_up = CatchUp(table, dentries, opener, coherence, tree)
-    succession = Succession(source, table, dentries, opener, record, InheritedNodes(store, record), catch_up)
     process_bypass = ProcessBypass(store.rules)
     priorities.on_change.append(process_bypass.note_rules_changed)
 
@@ -146,10 +147,17 @@ def build_filesystem(
         data = DelayedWrites(write_back, OverlayReader(reader, coherence, write_back), direct, below)
 
     # Opens and locks
-    opens = locks = None
+    opens = locks = open_state = None
     if needs.track_opens:
-        locks = Locks(opener, coherence, data)
-        opens = Opens(source.descriptors, table, opener, coherence, writer, data, locks, needs.guards_exec)
+        locks = Locks(opener, coherence, data, record)
+        opens = Opens(
+            source.descriptors, table, opener, coherence, writer, data, locks, record, needs.guards_exec
+        )
+        open_state = OpenState(source.descriptors, table, opener, opens, locks)
+
+    # Outliving the daemon, and the source's mount
+    inherited, catch_up = InheritedNodes(store, record), CatchUp(table, dentries, opener, coherence, tree)
+    succession = Succession(source, table, dentries, opener, record, inherited, catch_up, open_state)
 
     EventApplier(source, table, dentries, opener, coherence, watcher, tree).start()
     return Filesystem(
@@ -178,6 +186,7 @@ def build_filesystem(
         succession=succession,
         ahead=ahead,
         process_bypass=process_bypass,
+        reconnection=Reconnection(source, inherited, succession, catch_up),
         read_ahead=read_ahead,
         disk=disk,
         tier=tier,

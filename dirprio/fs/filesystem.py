@@ -37,6 +37,7 @@ from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
 from dirprio.fs.opens import Opens
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
+from dirprio.fs.reconnection import Reconnection
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree, as_directory
 from dirprio.fs.writing import Changes, Writer
@@ -80,6 +81,7 @@ class Filesystem:
     succession: Succession
     ahead: Ahead
     process_bypass: ProcessBypass
+    reconnection: Reconnection
     read_ahead: ReadAhead | None
     disk: "CacheDisk | None"
     tier: "DiskTier | None"

@@ -19,6 +19,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.inodes.record import LOCKED, NodeRecord
 from dirprio.fs.open_file import OpenFile
 from dirprio.source.descriptors import Descriptor
 
@@ -48,7 +49,7 @@ class RecordLock(NamedTuple):
         return [part for part in parts if part.start <= part.end]
 
 
-class _File:
+class FileLocks:
     """The locks on one file."""
 
     def __init__(self) -> None:
@@ -61,16 +62,29 @@ class _File:
 
 
 class Locks:
-    def __init__(self, opener: Opener, coherence: Coherence, data: FileData) -> None:
-        self.unlocked = threading.Condition()  # notified when a lock goes; it also guards the two below
+    def __init__(self, opener: Opener, coherence: Coherence, data: FileData, record: NodeRecord) -> None:
+        self.unlocked = threading.Condition()  # notified when a lock goes; it also guards the three below
         self.unlocks = 0
-        self._files: dict[Node, _File] = {}
+        self._is_frozen = False
+        self._files: dict[Node, FileLocks] = {}
         self._opener = opener
         self._coherence = coherence
         self._data = data
+        self._record = record
 
     def has_any(self, node: Node) -> bool:
         return node in self._files
+
+    def freeze(self) -> dict[Node, FileLocks]:
+        """For a restart: all locks, which no one can change any more."""
+        with self.unlocked:
+            self._is_frozen = True
+            while any(file.users for file in self._files.values()):
+                self.unlocked.wait(0.01)
+            return dict(self._files)
+
+    def adopt(self, node: Node, file: FileLocks) -> None:
+        self._files[node] = file
 
     def holders(self, node: Node, wanted: RecordLock) -> list[RecordLock]:
         """The locks of the mount's users that stand in the way of one."""
@@ -160,9 +174,10 @@ class Locks:
                     self._unlock(file, RecordLock(0, END_OF_FILE, fcntl.F_UNLCK, owner=owner))
 
     @contextmanager
-    def _file(self, node: Node) -> Iterator[_File]:
+    def _file(self, node: Node) -> Iterator[FileLocks]:
         with self.unlocked:
-            file = self._files.get(node) or self._files.setdefault(node, _File())
+            self.unlocked.wait_for(lambda: not self._is_frozen)
+            file = self._files.get(node) or self._files.setdefault(node, FileLocks())
             file.users += 1
         try:
             with file.mutex:
@@ -171,6 +186,7 @@ class Locks:
                 finally:
                     if not file.records:
                         file.descriptor = None
+                    self._record.mark(node, LOCKED if file.records or file.flocks else 0, LOCKED)
         finally:
             with self.unlocked:
                 file.users -= 1
@@ -183,7 +199,7 @@ class Locks:
     def _reopened(self, opened: OpenFile) -> Descriptor:
         return self._opener.reopen(opened.node, os.O_RDONLY)
 
-    def _record_descriptor(self, file: _File, opened: OpenFile, wanted: RecordLock) -> Descriptor:
+    def _record_descriptor(self, file: FileLocks, opened: OpenFile, wanted: RecordLock) -> Descriptor:
         """A descriptor that holds the file's record locks, and whose mode allows the wanted one."""
         old = file.descriptor
         if old is not None and (old.readable if wanted.kind == fcntl.F_RDLCK else old.writable):
@@ -199,7 +215,7 @@ class Locks:
         file.descriptor = new
         return new
 
-    def _unlock(self, file: _File, span: RecordLock) -> None:
+    def _unlock(self, file: FileLocks, span: RecordLock) -> None:
         before, file.records = file.records, _without(file.records, span)
         if not any(each.owner == span.owner for each in file.records):
             file.handles.pop(span.owner, None)
@@ -210,7 +226,7 @@ class Locks:
         finally:
             self._note_unlock()
 
-    def _drop_flock(self, file: _File, opened: OpenFile) -> None:
+    def _drop_flock(self, file: FileLocks, opened: OpenFile) -> None:
         if (descriptor := file.flocks.pop(opened.handle, None)) is not None:
             try:
                 fcntl.flock(descriptor.fd, fcntl.LOCK_UN)

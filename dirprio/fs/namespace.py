@@ -172,6 +172,8 @@ class Namespace:
         caller: Caller,
         make: Callable[[int], Descriptor | None],
     ) -> tuple[Node, Descriptor]:
+        if self._source.is_bare:
+            raise os_error(errno.EROFS)
         with self._table.node_lock(directory):
             above = self._opener.directory(directory)
             try:

@@ -12,7 +12,16 @@ SOURCE_OPEN_FLAGS = os.O_ACCMODE | os.O_APPEND | os.O_TRUNC
 
 
 class OpenFile:
-    __slots__ = ("closing", "credentials", "descriptor", "flags", "handle", "is_released", "node")
+    __slots__ = (
+        "closing",
+        "credentials",
+        "descriptor",
+        "flags",
+        "handle",
+        "is_cut_off",
+        "is_released",
+        "node",
+    )
 
     def __init__(
         self,
@@ -28,4 +37,5 @@ class OpenFile:
         self.descriptor = descriptor  # in the source, if it was opened for writing or created
         self.credentials = credentials
         self.is_released = False  # by the kernel
+        self.is_cut_off = False  # its descriptor died, with writes or locks, so its close must fail
         self.closing = threading.Lock()

@@ -17,6 +17,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes.nodes import Node
+from dirprio.fs.inodes.record import NodeRecord
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.locks import Locks
 from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
@@ -33,7 +34,7 @@ _LONG_OPEN_SECONDS = 0.25
 class Opens:
     def __init__(
         self, descriptors: DescriptorCache, table: InodeTable, opener: Opener, coherence: Coherence,
-        writer: Writer, data: FileData, locks: Locks, guards_exec: bool,
+        writer: Writer, data: FileData, locks: Locks, record: NodeRecord, guards_exec: bool,
     ) -> None:  # fmt: skip
         self.by_handle: dict[int, OpenFile] = {}
         self.handles = itertools.count(1)
@@ -44,15 +45,16 @@ class Opens:
         self._writer = writer
         self._data = data
         self._locks = locks
+        self._record = record
         self._guards_exec = guards_exec
         self._released: dict[int, OpenFile] = {}  # by the kernel, but not yet closed in the source
         self._unanchored: dict[int, OpenFile] = {}  # open for reading, with no descriptor in the source
         self._any_unanchored = threading.Event()
         threading.Thread(target=self._anchor_long_opens, name="long-opens", daemon=True).start()
 
-    def cached_open(self, node: Node, flags: int) -> OpenFile | None:
-        """Open a file for reading if that needs nothing from the source."""
-        if flags & (os.O_ACCMODE | os.O_TRUNC) or self._coherence.checks_at_open(node):
+    def cached_open(self, node: Node, flags: int, unchecked: bool = False) -> OpenFile | None:
+        """Open a file for reading if that needs nothing from the source. `unchecked` waives close-to-open."""
+        if flags & (os.O_ACCMODE | os.O_TRUNC) or (self._coherence.checks_at_open(node) and not unchecked):
             return None
         if node.parent is None or (self._guards_exec and flags & OPENED_TO_RUN):
             return None
@@ -88,12 +90,22 @@ class Opens:
         self._table.begin_stream(node)
         return self._add(node, flags, descriptor)
 
+    def register(self, opened: OpenFile) -> None:
+        self._table.hold(opened.node)
+        self._descriptors.note_open(opened.node, opened.descriptor)
+        self._record.note_open(opened.handle, opened.node, opened.flags, opened.credentials)
+        self.by_handle[opened.handle] = opened
+        if opened.descriptor is None:
+            self._want_anchor(opened)
+
     def has_work_at_close(self, opened: OpenFile) -> bool:
-        return opened.descriptor is not None or self._locks.has_any(opened.node)
+        return opened.descriptor is not None or opened.is_cut_off or self._locks.has_any(opened.node)
 
     def flush(self, opened: OpenFile, lock_owner: int) -> None:
         """A program has closed one of an open file's descriptors. Raises what the source's close does."""
         try:
+            if opened.is_cut_off:
+                raise os_error(errno.EIO)
             if opened.descriptor is not None:
                 self._data.flush(opened.node, opened.descriptor)
         finally:
@@ -134,11 +146,7 @@ class Opens:
 
     def _add(self, node: Node, flags: int, descriptor: Descriptor | None) -> OpenFile:
         opened = OpenFile(next(self.handles), node, flags, descriptor, credentials.current())
-        self._table.hold(node)
-        self._descriptors.note_open(node, descriptor)
-        self.by_handle[opened.handle] = opened
-        if descriptor is None:
-            self._want_anchor(opened)
+        self.register(opened)
         return opened
 
     def _want_anchor(self, opened: OpenFile) -> None:
@@ -149,6 +157,7 @@ class Opens:
 
     def _remove(self, opened: OpenFile) -> None:
         del self.by_handle[opened.handle]
+        self._record.note_close(opened.handle)
         self._unanchored.pop(opened.handle, None)
         self._descriptors.note_close(opened.node, opened.descriptor)
         self._table.release(opened.node)

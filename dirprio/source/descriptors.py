@@ -67,6 +67,11 @@ class Descriptor:
             fcntl.fcntl(self.fd, fcntl.F_SETFL, os.O_APPEND if append else 0)
             self.append = append
 
+    def replace_with(self, other: "Descriptor") -> None:
+        """Lead to another open of the same file, under the same number, for all who use this one."""
+        os.dup2(other.fd, self.fd, inheritable=False)
+        self.flags, self.append = other.flags, other.append
+
     def flush(self) -> None:
         """Do all that a close does in the source, and raise its error, but keep the descriptor."""
         self.unflushed = False

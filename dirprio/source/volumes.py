@@ -104,6 +104,13 @@ class Volumes:
                 volume.tier_prefix = tier_prefix(file.fd, place)
         return found
 
+    def move_root(self, device: int, mount: MountEntry) -> None:
+        """The source's own filesystem has been mounted anew."""
+        with self._lock:
+            del self._by_device[self.root.device]
+            self._by_device[device] = self.root
+            self.root.device, self.root.mount, self._root_mount = device, mount, mount
+
     def forget(self, volume: Volume) -> None:
         """It was unmounted, and its device number may go to another filesystem."""
         with self._lock:

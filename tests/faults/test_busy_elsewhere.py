@@ -10,7 +10,9 @@ from harness import PATIENCE_SECONDS, dirprio, is_mounted
 
 pytestmark = needs_root
 # Copies of other tests' mounts would keep their daemons alive.
-DROP_OTHERS = """awk -v own="$0" '$3 ~ /^fuse/ && $2 != own {print $2}' /proc/mounts | xargs -rn1 umount -lc 2>&-"""
+DROP_OTHERS = (
+    """awk -v own="$0" '$3 ~ /^fuse/ && $2 != own {print $2}' /proc/mounts | xargs -rn1 umount -lc 2>&-"""
+)
 
 
 @pytest.fixture

@@ -36,7 +36,10 @@ def upgrade(tmp_path):
 def test_unlinked_files_and_delayed_writes_are_handed_over(mount, options):
     mounted = mount("--kernel-cache", "off", *options)
     create = os.O_RDWR | os.O_CREAT
-    with opened(mounted.path / "named", create) as named, opened(mounted.path / "unlinked", create) as unlinked:
+    with (
+        opened(mounted.path / "named", create) as named,
+        opened(mounted.path / "unlinked", create) as unlinked,
+    ):
         for fd in (named, unlinked):
             os.write(fd, DATA)
         (mounted.path / "unlinked").unlink()
@@ -59,7 +62,12 @@ def test_the_mount_goes_to_the_version_that_asks_and_stays_there_after_a_crash(m
 BROKEN = {
     "it does not load": ("daemon/assembly.py", "import logging", "import no_such_module", "no_such_module"),
     "another format": ("daemon/keeper/handover.py", "VERSION = 1", "VERSION = 99", "format 99"),
-    "it fails later": ("daemon/assembly.py", "reclaim = ReclaimGuard()", "1 / 0", "keeper has started version"),
+    "it fails later": (
+        "daemon/assembly.py",
+        "reclaim = ReclaimGuard()",
+        "1 / 0",
+        "keeper has started version",
+    ),
 }
 
 

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -25,10 +26,15 @@ overdue.STALL_SECONDS, overdue._CAUGHT_SIGNAL_SECONDS, draining._PROBE_SECONDS =
 
 @contextlib.contextmanager
 def stopped(remote):
+    """It goes on by itself in the end, since no time limit can interrupt a call that waits for it."""
+    rescue = threading.Timer(PATIENCE_SECONDS / 3, remote.process.send_signal, [signal.SIGCONT])
     remote.process.send_signal(signal.SIGSTOP)
+    rescue.start()
     try:
         yield
+        assert rescue.is_alive(), "something waited for the source"
     finally:
+        rescue.cancel()
         remote.process.send_signal(signal.SIGCONT)
 
 
@@ -58,9 +64,11 @@ def remote(make_source):
     return remote
 
 
-@pytest.mark.parametrize("kernel_cache", ["on", "off"])
-def test_what_is_cached_is_served_and_status_and_the_log_say_so(mount, remote, kernel_cache):
-    mounted = mount("--revalidate", "0", "--kernel-cache", kernel_cache, source=remote.path, prefix=patched(IMPATIENT))
+@pytest.mark.parametrize(
+    "option", ["rw", "kernel-cache=off", "track-opens=off", pytest.param("allow_other", marks=needs_root)]
+)
+def test_what_is_cached_is_served_and_status_and_the_log_say_so(mount, remote, option):
+    mounted = mount("--revalidate", "0", "-o", option, source=remote.path, prefix=patched(IMPATIENT))
 
     def look():
         hot = mounted.path / "hot"
@@ -102,11 +110,16 @@ def test_the_change_of_a_killed_caller_shows_once_the_source_has_made_it(flaky, 
     mounted = mount("--revalidate", "3600", source=flaky.path, prefix=patched(IMPATIENT))
     assert (mounted.path / "file").read_text() == "old"
     program = "import os, sys; os.write(os.open(sys.argv[1], os.O_WRONLY), b'killed')"
-    with flaky.misbehaving("write", "hang"), waiting(mounted, sys.executable, "-c", program, mounted.path / "file"):
+    with (
+        flaky.misbehaving("write", "hang"),
+        waiting(mounted, sys.executable, "-c", program, mounted.path / "file"),
+    ):
         pass
     with opened(mounted.path / "file") as fd:
         os.pwrite(fd, b"K", 0)  # it must not overtake the other
-    eventually(lambda: (mounted.path / "file").read_text() == (flaky.backing / "file").read_text() == "Killed")
+    eventually(
+        lambda: (mounted.path / "file").read_text() == (flaky.backing / "file").read_text() == "Killed"
+    )
 
 
 @needs_root
@@ -134,7 +147,9 @@ def test_a_hung_filesystem_beneath_the_source_holds_up_nothing_outside_it(mount,
                     (mounted.path / f"new{index}").unlink()
 
             threads.submit(work_outside).result(PATIENCE_SECONDS)
-            assert [wait["filesystem"].startswith("the filesystem at ") for wait in mounted.status()["waiting"]] == [True]
+            assert [
+                wait["filesystem"].startswith("the filesystem at ") for wait in mounted.status()["waiting"]
+            ] == [True]
         mounted.stop()
     finally:
         subprocess.run(["umount", "--lazy", source / "inner"], check=True)

@@ -5,9 +5,9 @@ import json
 import os
 from typing import Any, Literal
 
-from dirprio.client.installation import Installation
+from dirprio.client.installation import Covered, Installation
 from dirprio.errors import DirprioError
-from dirprio.mounts import MountEntry
+from dirprio.mounts import MountEntry, relative_to
 from dirprio.options import MountOptions
 from dirprio.source import syscalls
 
@@ -27,11 +27,13 @@ class Handover:
     size_bytes: int = 0
     rules: list[dict[str, Any]] = dataclasses.field(default_factory=list)  # unless they are saved
     entry: MountEntry | None = None
+    needs: dict[str, Any] | None = None  # as they were when the mount was made
     features: int = 0  # of FUSE, as agreed with the kernel
     connection: int = -1
     control: int = -1  # the listening socket
     node_record: int = -1
-    root: int = -1  # of the source
+    root: int = -1  # of the source; -1 if it is to be opened by its path
+    root_inode: list[int] = dataclasses.field(default_factory=list)  # its device and number
     link: int = -1  # to the keeper
     keeper_pid: int | None = None
     keeper_crashes: int = 0  # those of `crashes` that this keeper has seen
@@ -45,7 +47,27 @@ class Handover:
         return self.restarts > 0
 
     def descriptors(self) -> list[int]:
-        return [self.connection, self.control, self.node_record, self.root]
+        return [fd for fd in (self.connection, self.control, self.node_record, self.root) if fd >= 0]
+
+    def covered(self) -> Covered:
+        in_reach = relative_to(self.options.source, self.options.mountpoint) is None
+        return Covered(
+            self.options.mountpoint, self.options.source if in_reach else f"/proc/self/fd/{self.root}"
+        )
+
+    def note_root(self, fd: int) -> None:
+        """Keep a copy of the descriptor through which the source is reached."""
+        self.root = os.dup(fd) if self.root < 0 else os.dup2(fd, self.root, inheritable=False)
+        status = os.fstat(fd)
+        self.root_inode = [status.st_dev, status.st_ino]
+
+    def find_root(self) -> int:
+        if self.root < 0:
+            self.root = os.open(self.options.source, os.O_PATH | os.O_DIRECTORY)
+            status = os.fstat(self.root)
+            if [status.st_dev, status.st_ino] != self.root_inode:
+                raise DirprioError(f"{self.options.source} is no longer the directory that was mounted")
+        return self.root
 
     def write(self) -> int:
         """A descriptor of a new file that holds it."""

@@ -9,7 +9,7 @@ import subprocess
 import threading
 import time
 
-from dirprio.client.installation import Command, Covered
+from dirprio.client.installation import Command
 from dirprio.daemon.keeper.handover import Handover
 from dirprio.drivers.protocol import Feature
 
@@ -21,9 +21,12 @@ _RESPAWN_SECONDS = 1.0
 def successor_command(handover: Handover, fd: int) -> Command:
     """How to start a daemon that reads its handover from descriptor `fd`."""
     options = handover.options
-    covered = Covered(options.mountpoint, handover.root)
+    covered = handover.covered()
     words, variables = handover.installation.module("dirprio.daemon.keeper.successor", covered)
-    if handover.state_directory and (bypass := covered.bypass(handover.state_directory)).startswith("/proc/"):
+    if (
+        handover.state_directory
+        and (bypass := covered.bypass(handover.state_directory)) != handover.state_directory
+    ):
         variables["XDG_STATE_HOME"] = os.path.dirname(bypass)
     return Command([*words, str(fd), options.source, options.mountpoint], variables)  # the paths, for `ps`
 
@@ -53,8 +56,10 @@ class KeeperLink:
         with self._lock:
             if self._socket is None or self._is_ending or not self._is_started:
                 return
-            handover = self._handover
-            fd = dataclasses.replace(handover, open_state=None).write()
+            handover = dataclasses.replace(self._handover, open_state=None)
+            if self._is_watched() and handover.covered().source == handover.options.source:
+                handover.root = -1  # whoever kills us and clears the mount may unmount the source at once
+            fd = handover.write()
             try:
                 fds = [fd, *handover.descriptors()]
                 command = successor_command(handover, fd)
@@ -71,10 +76,14 @@ class KeeperLink:
             self._is_ending = True
             self._send(["exit", str(status)], [])
 
+    def _is_watched(self) -> bool:
+        """Whether someone waits for this very process, and takes its end for the mount's."""
+        is_first = not self._handover.crashes
+        return is_first and self._handover.starter == "foreground" and "NOTIFY_SOCKET" not in os.environ
+
     def _settings(self, fds: list[int]) -> dict[str, object]:
         handover = self._handover
         assert handover.entry is not None
-        is_watched = handover.starter == "foreground" and "NOTIFY_SOCKET" not in os.environ
         return {
             "pid": os.getpid(),
             "descriptors": " ".join(map(str, fds)),
@@ -82,7 +91,7 @@ class KeeperLink:
             "connection": handover.connection,
             "control": handover.control,
             "mount": f"{handover.entry.mount_id} {handover.entry.device}",
-            "standby": "1" * is_watched,
+            "standby": "1" * self._is_watched(),
             "ignore-flush": "1" * (not self._answers_flush and bool(handover.features & Feature.HAS_RESEND)),
         }
 
@@ -93,7 +102,7 @@ class KeeperLink:
 
     def _start_keeper(self) -> None:
         handover = self._handover
-        covered = Covered(handover.options.mountpoint, handover.root)
+        covered = handover.covered()
         words, variables = handover.installation.script("dirprio/daemon/keeper/process.py", covered)
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
@@ -101,7 +110,7 @@ class KeeperLink:
                 [*words, str(theirs.fileno()), handover.options.mountpoint],
                 env=os.environ | variables,
                 stdout=subprocess.DEVNULL,
-                pass_fds=(theirs.fileno(), handover.root),
+                pass_fds=[theirs.fileno(), *[handover.root] * (covered.source != handover.options.source)],
             )
         self._socket = ours
         handover.link, handover.keeper_pid, handover.keeper_crashes = ours.fileno(), self._process.pid, 0

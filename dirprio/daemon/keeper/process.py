@@ -58,7 +58,7 @@ class Keeper:
                 return self._give_up()
             with socket.socket(fileno=os.dup(self._fd("control"))) as control, contextlib.suppress(OSError):
                 control.listen(socket.SOMAXCONN)  # clients that now queue see us, and not a dead process
-            if self._crashes == 1 and self._settings.get("standby") and not self._stand_by():
+            if self._settings.pop("standby", "") and not self._stand_by():
                 return 0
             time.sleep(0.1 * max(0, self._failures - 1) ** 2)
             self._start_daemon()
@@ -103,6 +103,8 @@ class Keeper:
             os.close(fd)
         self._pid = int(self._settings["pid"])
         self._serving_since = self._serving_since or time.monotonic()
+        if self._is_told_to_end:
+            self._pass_on()
 
     def _let_go(self) -> None:
         while self._held:

@@ -19,6 +19,7 @@ from dirprio.daemon.server import Progress
 from dirprio.drivers.kernel.driver import KernelDriver
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
+from dirprio.source.descriptors import Descriptor
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +38,13 @@ class Restart:
     is_due: bool = False  # guarded by `ending`, as is the next
     is_too_late: bool = False
 
-    def command(self, arguments: dict[str, Any], progress: Progress) -> dict[str, Any]:
+    def command(
+        self, arguments: dict[str, Any], progress: Progress, root: Descriptor | None = None
+    ) -> dict[str, Any]:
         """After any failure the mount goes on as it was."""
         installation = self._installation(arguments.get("installation"))
-        self._try_out(dataclasses.replace(self.handover, installation=installation))
+        if root is None:
+            self._try_out(dataclasses.replace(self.handover, installation=installation))
         try:
             if not source_answers(self.fs):
                 raise DirprioError("the source does not answer")
@@ -56,11 +60,17 @@ class Restart:
                 self.handover.open_state = self.driver.export_open_state()
                 undo.pop_all()
                 self.handover.installation = installation
+                if root is not None:
+                    self.handover.note_root(root.fd)
                 self.is_due = True
         except DirprioError as error:
             raise DirprioError(f"cannot restart now: {error}; the mount goes on as it was") from None
         os.kill(os.getpid(), RESTART_SIGNAL)
         return self._result()
+
+    def onto_other_tree(self, root: Descriptor) -> None:
+        """Restart with another directory as the source. Nothing of the old one may be in use."""
+        self.command({}, lambda _: None, root)
 
     def _result(self) -> dict[str, Any]:
         return {"pid": os.getpid(), "restarts": self.handover.restarts + 1}
@@ -104,7 +114,7 @@ class Restart:
         )
 
 
-def refuse_restart(arguments: dict[str, Any], progress: Progress) -> dict[str, Any]:
+def refuse_restart(*_: object) -> NoReturn:
     raise DirprioError("the fusepy driver cannot hand a mount over: unmount, and mount again")
 
 

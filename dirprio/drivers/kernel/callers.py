@@ -40,11 +40,18 @@ class Callers:
         self, quick: Mapping[int, Handler], slow: Mapping[int, Handler]
     ) -> tuple[dict[int, Handler], dict[int, Handler]]:
         """The same handlers, behind the checks."""
-        opened = fuse.OPEN_OUT.pack(fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_CACHE_DIR)
-        directories: dict[int, Handler] = {Op.OPENDIR: lambda *_: opened}
+        directories: dict[int, Handler] = {Op.OPENDIR: self.open_directory}
         quick, slow = {**quick, **directories, Op.RELEASEDIR: lambda *_: b""}, {**slow, **directories}
         checked: dict[int, Handler] = {op: functools.partial(self._if_granted, quick[op]) for op in _CHECKED}
         return quick | checked, {op: functools.partial(self._as_caller, each) for op, each in slow.items()}
+
+    def open_directory(self, header: Header, request: Request) -> Reply:
+        return fuse.OPEN_OUT.pack(fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_CACHE_DIR)
+
+    def was_ever_granted(self, header: Header, node: Node) -> bool:
+        """While the source hangs, and cannot be asked again."""
+        is_checked = node.volume.per_caller and header[fuse.OPCODE] in _CHECKED
+        return not is_checked or self._grant(header, node) in self._granted
 
     def _if_granted(self, handler: Handler, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import functools
 import mmap
 import os
 import struct
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 from dirprio.drivers import mounting
 from dirprio.drivers import protocol as fuse
-from dirprio.drivers.channel import Channel
+from dirprio.drivers.channel import Channel, Handler
 from dirprio.drivers.close_requests import CloseRequests
 from dirprio.drivers.kernel.callers import Callers
 from dirprio.drivers.kernel.fallbacks import KernelFallbacks
@@ -88,6 +89,7 @@ class KernelDriver:
         queries = Queries(fs, self._invalidations, kernel_cache)
         slow = queries.slow | Updates(fs, queries, connection.features, kernel_cache).slow
         quick = queries.quick
+        stale: dict[int, Handler] = {Op.READDIRPLUS: queries.readdir_without_nodes}
         if fs.opens is not None and fs.locks is not None:
             opening = OpenRequests(fs, fs.opens, queries, self._invalidations, kernel_cache)
             closing = CloseRequests(fs.opens, fs.opens.by_handle.get)
@@ -98,28 +100,36 @@ class KernelDriver:
                 replies,
                 lambda node_id: self._invalidations.await_contents(fs.table.by_id[node_id]),
             )
+            stale[Op.OPEN] = functools.partial(opening.quick_open, unchecked=True)
             quick = quick | opening.quick | closing.quick
             slow |= opening.slow | closing.slow | locking.slow
+        callers = Callers(fs)
         if fs.needs.as_caller:
-            quick, slow = Callers(fs).guard(quick, slow)
+            quick, slow = callers.guard(quick, slow)
+            stale[Op.OPENDIR] = callers.open_directory
         if fs.write_back is not None:
             self._unsaved = UnsavedWrites(fs.succession.record, fs.table.by_id, fs.write_back.files, slow)
             slow |= self._unsaved.slow
         self.answers_flush = Op.FLUSH in slow
         self.channel = Channel(
-            replies, quick, slow, on_end, fallbacks=KernelFallbacks(fs, queries, quick, slow)
+            replies,
+            quick,
+            slow,
+            on_end,
+            fallbacks=KernelFallbacks(fs, queries, quick | stale, slow, callers.was_ever_granted),
         )
-        unanswered = []
-        if last is not None:
-            fs.succession.take_over(last.restarts, is_crash=last.died_ns is not None)
-            if last.open_state is not None:
-                fs.succession.adopt_pins(last.open_state["pins"])
-            if self._can_resend:
-                resent = Resent(fs, queries, slow, last.died_ns or 0)
-                unanswered = resent.settle(read_resent(replies), replies)
-        self.channel.start(unanswered)
-        if last is not None:
-            fs.succession.start_catching_up()
+        if last is None:
+            self.channel.start()
+            return
+        fs.succession.take_over(last.restarts, last.open_state)
+        resent = Resent(
+            fs, queries, slow, last.died_ns or 0, read_resent(replies) if self._can_resend else []
+        )
+        resent.settle_names(replies)
+        if last.open_state is None:
+            fs.succession.recover_opens(last.restarts)
+        self.channel.start(resent.settle_others(replies))
+        fs.succession.start_catching_up()
 
     def pause(self, seconds: float) -> None:
         """Finish every request that has been read, and read no more. Call `resume` even if this fails."""
@@ -138,7 +148,7 @@ class KernelDriver:
         """While paused, with nothing dirty: what only descriptors hold. They are made to survive exec."""
         if self._unsaved is not None:
             self._unsaved.sweep()
-        return {"pins": self._fs.succession.export_pins()}
+        return self._fs.succession.export()
 
     def mappable_files(self) -> list[int]:
         return [node.id for node in list(self._fs.table.by_id.values()) if node.refcount and node.is_file]

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler, answer
@@ -14,7 +14,17 @@ from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.mounts import mount_table
 
 _CACHEABLE = frozenset(
-    (Op.GETATTR, Op.READ, Op.READDIR, Op.READDIRPLUS, Op.GETXATTR, Op.LISTXATTR, Op.LSEEK, Op.OPEN)
+    (
+        Op.GETATTR,
+        Op.READ,
+        Op.READDIR,
+        Op.READDIRPLUS,
+        Op.GETXATTR,
+        Op.LISTXATTR,
+        Op.LSEEK,
+        Op.OPEN,
+        Op.OPENDIR,
+    )
 )
 _GIVING_NODES = frozenset((Op.LOOKUP, Op.MKNOD, Op.MKDIR, Op.SYMLINK, Op.LINK, Op.CREATE, Op.TMPFILE))
 _OPENING = frozenset((Op.OPEN, Op.CREATE, Op.TMPFILE))
@@ -24,12 +34,19 @@ _ENTRY_BYTES = fuse.ENTRY_OUT.size + fuse.ATTR_BYTES
 
 class KernelFallbacks(Fallbacks):
     def __init__(
-        self, fs: Filesystem, queries: Queries, quick: Mapping[int, Handler], slow: Mapping[int, Handler]
+        self,
+        fs: Filesystem,
+        queries: Queries,
+        quick: Mapping[int, Handler],
+        slow: Mapping[int, Handler],
+        may_see: Callable[[Header, Node], bool],
     ) -> None:
+        """The `quick` handlers should ask for no more than that what they use has not expired."""
         self._fs = fs
         self._nodes = fs.table.by_id
         self._queries = queries
         self._quick = quick
+        self._may_see = may_see
         self._handlers = {**quick, **slow}
 
     def lane_of(self, header: Header, request: Request) -> Hashable:
@@ -47,18 +64,16 @@ class KernelFallbacks(Fallbacks):
 
     def from_cache(self, header: Header, request: Request) -> Reply:
         node, opcode = self._nodes.get(header[NODE_ID]), header[OPCODE]
-        if node is not None and node.volume.per_caller:
-            return None  # only the source can say whether this caller may have it
+        if node is None or not self._may_see(header, node):
+            return None
         if opcode == Op.LOOKUP and isinstance(node, Directory):
             found = self._fs.stale.lookup(node, name_at(request, BODY))
             if found is None:
                 return None
             return self._queries.entry(found) if isinstance(found, Node) else absent(node, found)
-        if opcode not in _CACHEABLE or node is None:
+        if opcode not in _CACHEABLE or opcode not in self._quick:
             return None
         self._fs.stale.prolong(node)
-        if opcode == Op.READDIRPLUS:
-            return self._queries.readdir_without_nodes(header, request)
         return answer(self._quick[opcode], header, request)
 
     def undo(self, header: Header, request: Request, reply: Reply) -> None:

@@ -23,11 +23,11 @@ class OpenRequests:
         self.quick: dict[int, Handler] = {Op.OPEN: self.quick_open}
         self.slow: dict[int, Handler] = {Op.OPEN: self.open, Op.CREATE: self.create, Op.TMPFILE: self.create}
 
-    def quick_open(self, header: Header, request: Request) -> Reply:
+    def quick_open(self, header: Header, request: Request, unchecked: bool = False) -> Reply:
         node = self._nodes[header[NODE_ID]]
         if self._invalidations.is_pending(node):
             return None
-        opened = self._opens.cached_open(node, fuse.OPEN_IN.unpack_from(request, BODY)[0])
+        opened = self._opens.cached_open(node, fuse.OPEN_IN.unpack_from(request, BODY)[0], unchecked)
         return None if opened is None else fuse.HANDLE_OUT.pack(opened.handle, self._flags)
 
     def open(self, header: Header, request: Request) -> Reply:

@@ -8,7 +8,7 @@ told, the caller gets an error.
 import errno
 import os
 import stat
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler, answer
@@ -50,7 +50,15 @@ def read_resent(replies: Replies) -> list[Message]:
 class Resent:
     """Each check returns the reply to a request that was done, or None if it is still to be done."""
 
-    def __init__(self, fs: Filesystem, queries: Queries, slow: Mapping[int, Handler], died_ns: int) -> None:
+    def __init__(
+        self,
+        fs: Filesystem,
+        queries: Queries,
+        slow: Mapping[int, Handler],
+        died_ns: int,
+        messages: list[Message],
+    ) -> None:
+        self._messages = messages
         self._fs = fs
         self._queries = queries
         self._slow = slow
@@ -63,21 +71,27 @@ class Resent:
             Op.REMOVEXATTR: self._remove_xattr,
         }
 
-    def settle(self, messages: list[Message], replies: Replies) -> list[Message]:
-        """Answer those that were done, and return the others. Renames come first: others need their names."""
-        settled = set()
-        for header, request in sorted(
-            messages, key=lambda each: each[0][OPCODE] not in (Op.RENAME, Op.RENAME2)
-        ):
-            if not header[UNIQUE] & _RESENT:
-                continue
-            if header[OPCODE] in _CHANGING_FILE and (node := self._fs.table.by_id.get(header[NODE_ID])):
+    def settle_names(self, replies: Replies) -> None:
+        """Bring the table up to date with what was in flight, so that open files can be found."""
+        self._settle((Op.RENAME, Op.RENAME2), replies)
+        for header, _ in self._messages:
+            node = self._fs.table.by_id.get(header[NODE_ID])
+            if node is not None and header[UNIQUE] & _RESENT and header[OPCODE] in _CHANGING_FILE:
                 self._fs.succession.expect_own_change(node)
-            check = self._checks.get(header[OPCODE])
-            if check is not None and (reply := answer(check, header, request)) is not None:
+
+    def settle_others(self, replies: Replies) -> list[Message]:
+        """Answer the requests that were done, and return the rest."""
+        self._settle(self._checks.keys() - {Op.RENAME, Op.RENAME2}, replies)
+        return self._messages
+
+    def _settle(self, opcodes: Container[int], replies: Replies) -> None:
+        messages, self._messages = self._messages, []
+        for header, request in messages:
+            is_doubtful = header[UNIQUE] & _RESENT and header[OPCODE] in opcodes
+            if is_doubtful and (reply := answer(self._checks[header[OPCODE]], header, request)) is not None:
                 replies.send(header, reply)
-                settled.add(header[UNIQUE])
-        return [each for each in messages if each[0][UNIQUE] not in settled]
+            else:
+                self._messages.append((header, request))
 
     def _check_write(self, header: Header, request: Request) -> Reply:
         """Only an append differs when it is repeated. Its offset is the size that the file had before it."""

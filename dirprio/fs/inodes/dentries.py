@@ -57,8 +57,11 @@ class Dentries:
 
     def renumber(self, node: Node, volume: Volume, inode: int, generation: int) -> None:
         with self._lock:
+            is_new = (volume, inode, generation) != (node.volume, node.inode, node.generation)
             self._store.renumber(node, inode)
             node.volume, node.generation = volume, generation
+            if is_new and node.record_at:
+                self._store.on_rename(node)
 
     def other_spellings(self, directory: Directory, name: bytes) -> list[tuple[bytes, Node]]:
         """The names that differ from one only in case, in a directory that ignores it. Nodes are not held."""

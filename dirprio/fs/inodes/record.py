@@ -9,6 +9,7 @@ import logging
 import mmap
 import os
 import sys
+from array import array
 from collections import defaultdict
 from collections.abc import Iterator
 from struct import Struct
@@ -16,7 +17,8 @@ from struct import Struct
 from dirprio.fs.inodes.nodes import ROOT_ID, Directory, Node
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.source import syscalls
-from dirprio.source.volumes import VOLUME_SHIFT
+from dirprio.source.credentials import Credentials
+from dirprio.source.volumes import VOLUME_SHIFT, Volume
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ DELAYED = 1  # it has writes that the source does not have yet
 UNSYNCED = 2  # nor has the journal
 LOCKED = 4  # the daemon holds locks on it in the source
 LOST = 8  # one of the last two went with a daemon
+OPEN = 16  # no node but an open of its parent, with a handle, flags and a user for id, generation and name
 
 _NUMBER = Struct("=Q")
 _END, _COOKIE_SEED, _IS_BROKEN, _DEVICES = 0, 8, 16, 24  # in the header; then a device for each volume
@@ -34,6 +37,7 @@ _CELL = Struct("=QQQQ88sHHHB")
 _LOOKUPS, _PARENT, _ATTRS, _SIZE, _MARKS = 8, 16, 32, 122, 126
 _ZERO = bytes(8)
 _FIRST_BYTES = 1 << 16
+_MOST_GROUPS = 4096
 
 # Where it is, and then the fields above, with the name in place of the two lengths.
 Cell = tuple[int, int, int, int, int, bytes, int, int, bytes]
@@ -44,6 +48,7 @@ class NodeRecord:
         """Start a new record, or carry on the one in `fd`."""
         self._lock = store.lock  # it guards the record too
         self._free: defaultdict[int, list[int]] = defaultdict(list)  # cells by their size
+        self._opens: dict[int, int] = {}  # cells by handle
         self._volumes: set[int] = set()
         self.fd = syscalls.memfd_create("dirprio-nodes") if fd is None else fd
         if fd is None:
@@ -93,10 +98,24 @@ class NodeRecord:
         listed = _NUMBER.iter_unpack(self._map[_DEVICES:_FIRST_CELL])
         return {volume: device for volume, (device,) in enumerate(listed) if device}
 
-    def note_devices_changed(self, devices: dict[int, int]) -> None:
+    def note_open(self, handle: int, node: Node, flags: int, user: Credentials | None) -> None:
         with self._lock:
-            for volume, device in devices.items():
-                self._set(_DEVICES + 8 * volume, device)
+            if handle not in self._opens:
+                numbers = array(
+                    "I", () if user is None else (user.uid, user.gid, *(user.groups or ())[:_MOST_GROUPS])
+                )
+                self._opens[handle] = self._add(handle, 0, node.id, flags, b"", 0, OPEN, numbers.tobytes())
+
+    def note_close(self, handle: int) -> None:
+        with self._lock:
+            if at := self._opens.pop(handle, 0):
+                self.discard(at)
+
+    def adopt_open(self, handle: int, at: int, name: bytes) -> Credentials | None:
+        """Take a cell that is marked OPEN, and return its user. Needs the table's lock."""
+        self._opens[handle] = at
+        numbers = array("I", name)
+        return Credentials(numbers[0], numbers[1], tuple(numbers[2:])) if numbers else None
 
     def take_cells(self) -> Iterator[Cell]:
         """Those of an earlier daemon. Each must be given to a node as its `record_at`, or discarded."""
@@ -117,11 +136,16 @@ class NodeRecord:
 
     def note_lost(self, node: Node) -> None:
         """Needs the table's lock."""
-        self._map[node.record_at + _MARKS] = LOST
+        if node.record_at:
+            self._map[node.record_at + _MARKS] = LOST
+
+    def note_device(self, volume: Volume) -> None:
+        """Needs the table's lock."""
+        self._set(_DEVICES + 8 * (volume.inode_mask >> VOLUME_SHIFT), volume.device)
 
     def note_own_change(self, node: Node, *_: object) -> None:
-        """Where size and time identify a file, the cell must follow them. Needs the table's lock."""
-        if not node.volume.stable_inodes and (at := node.record_at):
+        """Size and time may have to identify the file, or show a failed close. Needs the table's lock."""
+        if (node.volume.remote or not node.volume.stable_inodes) and (at := node.record_at):
             self._map[at + _ATTRS : at + _ATTRS + len(node.attrs)] = node.attrs
 
     def _erase(self, node: Node) -> None:
@@ -135,7 +159,7 @@ class NodeRecord:
         else:
             old = node.record_at
             _, lookups, _, _, attrs, _, _, _, marks = _CELL.unpack_from(self._map, old)
-            self._write(node, lookups, attrs, marks)
+            self._write(node, lookups, _NUMBER.pack(node.inode) + attrs[8:], marks)
             if node.record_at != old:
                 self.discard(old)
 
@@ -153,22 +177,28 @@ class NodeRecord:
         volume, name = node.volume.inode_mask >> VOLUME_SHIFT, node.name
         if volume not in self._volumes:
             self._volumes.add(volume)
-            self._set(_DEVICES + 8 * volume, node.volume.device)
-        size = _CELL.size + len(name) + 15 & ~15
-        free = self._free[size]
-        at = free.pop() if free else self._end
-        if at + size > len(self._map) and not self._grow():
-            return
+            self.note_device(node.volume)
         parent_id = 0 if parent is None else parent.id
-        cell = (
-            _CELL.pack(0, lookups, parent_id, node.generation, attrs, volume, size, len(name), marks) + name
-        )
-        self._map[at : at + len(cell)] = cell
+        at = self._add(node.id, lookups, parent_id, node.generation, attrs, volume, marks, name)
+        node.record_at = at or node.record_at
+
+    def _add(
+        self, key: int, lookups: int, parent: int, generation: int, attrs: bytes, volume: int, marks: int,
+        name: bytes,
+    ) -> int:  # fmt: skip
+        """Where the new cell is, or 0 if there is no room."""
+        size = _CELL.size + len(name) + 15 & ~15
+        free, memory = self._free[size], self._map
+        at = free.pop() if free else self._end
+        if at + size > len(memory) and not self._grow():
+            return 0
+        cell = _CELL.pack(0, lookups, parent, generation, attrs, volume, size, len(name), marks) + name
+        memory[at : at + len(cell)] = cell
         if at == self._end:
             self._end += size
-            self._map[_END : _END + 8] = _NUMBER.pack(self._end)
-        self._map[at : at + 8] = _NUMBER.pack(node.id)
-        node.record_at = at
+            memory[_END : _END + 8] = _NUMBER.pack(self._end)
+        memory[at : at + 8] = _NUMBER.pack(key)
+        return at
 
     def _grow(self) -> bool:
         if self.is_complete:
