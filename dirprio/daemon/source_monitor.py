@@ -136,7 +136,8 @@ class SourceMonitor:
     def _is_dead(self) -> str | None:
         try:
             if self._source.root_volume.remote:
-                self._source.root.status()
+                # Its attributes may be cached, so one that is gone from its place is really asked.
+                (os.fstat if self._other_mount() is None else os.fstatvfs)(self._source.root.fd)
         except OSError as error:
             return error.strerror if error.errno in _DEAD else None
         return None

@@ -60,6 +60,7 @@ def remote(make_source):
     (remote.backing / "hot").mkdir()
     for name in ("hot/file", "cold"):
         (remote.backing / name).write_bytes(DATA)
+    for name in ("hot/file", "cold", "hot", "."):  # what has only just changed is not trusted
         os.utime(remote.backing / name, (0, 0))
     return remote
 
