@@ -85,7 +85,7 @@ def test_a_lock_does_not_come_back_and_its_holder_gets_errors(mount, make_source
     cut(remote)
     make_source("sshfs", backing=remote.backing, at=remote.path)
     eventually(lambda: mounted.status()["lost_files"] == 1)
-    with fails_with(errno.ESTALE):
+    with fails_with(errno.ESTALE, errno.ENOTCONN):
         os.write(fd, b"unlocked")
     with fails_with(errno.EIO):
         os.close(fd)

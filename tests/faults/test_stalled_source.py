@@ -129,6 +129,8 @@ def test_a_hung_filesystem_beneath_the_source_holds_up_nothing_outside_it(mount,
     (source / "inner").mkdir()
     for index in range(callers):
         (flaky.backing / str(index)).write_bytes(DATA)
+    for index in range(300):
+        (source / f"cold{index}").write_bytes(DATA[:999])
     subprocess.run(["mount", "--bind", flaky.path, source / "inner"], check=True)
     try:
         mounted = mount("--revalidate", "3600", prefix=patched(IMPATIENT))
@@ -142,7 +144,6 @@ def test_a_hung_filesystem_beneath_the_source_holds_up_nothing_outside_it(mount,
 
             def work_outside():
                 for index in range(300):
-                    (source / f"cold{index}").write_bytes(DATA[:999])
                     assert (mounted.path / f"cold{index}").read_bytes() == DATA[:999]
                     (mounted.path / f"new{index}").write_bytes(b"written")
                     (mounted.path / f"new{index}").unlink()
