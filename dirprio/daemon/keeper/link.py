@@ -105,15 +105,17 @@ class KeeperLink:
         covered = handover.covered()
         words, variables = handover.installation.script("dirprio/daemon/keeper/process.py", covered)
         ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        is_forking = "NOTIFY_SOCKET" in os.environ
         with theirs:
             self._process = subprocess.Popen(
                 [*words, str(theirs.fileno()), handover.options.mountpoint],
                 env=os.environ | variables,
-                stdout=subprocess.DEVNULL,
+                stdout=subprocess.PIPE if is_forking else subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), *[handover.root] * (covered.source != handover.options.source)],
             )
+        pid = int(self._process.communicate()[0] or self._process.pid) if is_forking else self._process.pid
         self._socket = ours
-        handover.link, handover.keeper_pid, handover.keeper_crashes = ours.fileno(), self._process.pid, 0
+        handover.link, handover.keeper_pid, handover.keeper_crashes = ours.fileno(), pid, 0
 
     def _replace_dead(self) -> None:
         while self._socket is not None:

@@ -2,7 +2,8 @@
 
 Usage: process.py LINK MOUNTPOINT. It needs the standard library alone, and sleeps while a daemon lives.
 LINK is the number of a socket whose other end only the daemon has, so that its end is the daemon's death.
-A message on it is a list of words with NUL between them:
+Under systemd it forks, and prints the id of the process that goes on.
+A message is a list of words with NUL between them:
 
     hold KEY=VALUE... -- COMMAND...   with descriptors: the sender is serving, and this is how to replace it
     exit STATUS                       the sender is ending the mount on purpose
@@ -246,6 +247,11 @@ def _log(level: str, message: str) -> None:
 
 
 def main(link: int, mountpoint: str) -> int:
+    if "NOTIFY_SOCKET" in os.environ:  # systemd waits for a main process only if that is its own child
+        if pid := os.fork():
+            print(pid)
+            return 0
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     os.closerange(3, link)
     os.closerange(link + 1, os.sysconf("SC_OPEN_MAX"))
     os.set_inheritable(link, False)

@@ -95,7 +95,7 @@ class Resent:
 
     def _check_write(self, header: Header, request: Request) -> Reply:
         """Only an append differs when it is repeated. Its offset is the size that the file had before it."""
-        offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
+        handle, offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
         if not open_flags & os.O_APPEND or write_flags & fuse.WRITE_CACHE:
             return None
         node, start = self._fs.table.by_id[header[NODE_ID]], BODY + fuse.WRITE_IN.size
@@ -107,7 +107,10 @@ class Resent:
             return errno.EIO  # someone else has appended in the source, before us or not
         written = len(there)
         if written < length:
-            written += self._fs.write(node, offset + written, data[written:], header[PID], True)
+            through = self._fs.descriptor_of(handle)
+            written += self._fs.write(
+                node, offset + written, data[written:], header[PID], True, False, through
+            )
         return fuse.COUNT_OUT.pack(written)
 
     def _check_creation(self, header: Header, request: Request) -> Reply:
