@@ -6,6 +6,7 @@ import json
 
 from dirprio.analysis.traces.events import as_events
 from dirprio.analysis.traces.formats.native import Recording, Writer
+from dirprio.analysis.traces.options import TraceOptions
 from dirprio.analysis.traces.trace import open_trace
 from dirprio.cli.main import main
 
@@ -15,6 +16,15 @@ SAMPLES = {
     "128166372005000000,web,0,Write,0,4096,2000\n"
     "128166372020000000,web,0,Read,4096,4096,500\n",
     "spc": "0,8,8192,R,0.000000\n0,0,4096,w,0.500000,more\n0,8,4096,r,2.000000\n",
+    "alibaba": "3,R,4096,8192,1577808000000000\n3,W,0,4096,1577808000500000\n"
+    "3,R,4096,4096,1577808002000000\n",
+    "tencent": "1538400000,8,16,0,1001\n1538400000.5,0,8,1,1001\n1538400002,8,8,0,1001\n",
+    "cloudphysics": "1,100,28,8192,8\n1,100.5,2a,4096,0\n1,102,28,4096,8\n",
+    "systor": "1456000000.0,0.001,R,2,4096,8192\n1456000000.5,0.002,W,2,0,4096\n"
+    "1456000002.0,0.001,R,2,4096,4096\n",
+    "strace": '7 10:00:00.000000 pread64(3</p/a>, "x"..., 8192, 4096) = 8192\n'
+    '7 10:00:00.500000 pwrite64(3</p/a>, "x"..., 4096, 0) = 4096\n'
+    '7 10:00:02.000000 pread64(3</p/a>, "x"..., 4096, 4096) = 4096\n',
     "blkparse": "  8,0    1        1     0.000000000  4162  Q  RA 8 + 16 [cat]\n"
     "  8,0    1        2     0.000001000  4162  G  RA 8 + 16 [cat]\n"
     "  8,0    1        0     0.000002000     0  m   N cfq4162 alloced\n"
@@ -43,9 +53,13 @@ def save(folder, content, name="trace"):
 
 def read(path, **options):
     """(format, events, notes)"""
-    with open_trace(str(path), **options) as trace:
+    with open_trace(str(path), TraceOptions(**options)) as trace:
         events = [event for batch in trace.batches(4096) for event in as_events(batch, 4096)]
     return trace.format, events, trace.notes
+
+
+def requests(events):
+    return [(event.op, event.offset, event.length) for event in events]
 
 
 def recording(path, reads, mountpoint="/mnt/project", block_size_bytes=65536):

@@ -1,25 +1,20 @@
-"""Which directories to protect: a search in which every step is a simulation.
+"""Which rules to set: a search in which every step is a simulation.
 
-Candidates come from where the misses are. The search starts from the best of several single directories
-and of several packings of the cache, adds directories while that pays, drops every rule that does not
-earn its place, and narrows those that reach farther than they need to.
+Candidates come from where the avoidable misses are. The search starts from the best of several single
+directories and of several packings of the cache, adds directories while that pays, drops every rule that does
+not earn its place, and narrows those that reach farther than they need to. Then it tries kept rules for what
+does not fit, and a bypass for the processes that read most.
 """
 
-import dataclasses
-import os
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
-from dirprio.analysis.simulation.design import Design
-from dirprio.analysis.simulation.devices import Device, Measurement, Traffic
-from dirprio.analysis.simulation.simulator import Simulator
-from dirprio.analysis.simulation.sweep import choose_device
-from dirprio.analysis.simulation.workers import core_count, run_all
-from dirprio.analysis.traces.events import READ, Event, as_events, transferred_bytes
-from dirprio.analysis.traces.trace import Trace
-from dirprio.cache.blocks import block_length, block_span
+from dirprio.analysis.advice.footprints import Footprints
+from dirprio.analysis.advice.proposals import Plan, Proposal, main_directory, protecting, with_proposal
+from dirprio.analysis.advice.trials import Trials
 from dirprio.cache.candidates import (
+    Candidate,
     RuleSet,
     includes,
     joined,
@@ -28,227 +23,138 @@ from dirprio.cache.candidates import (
     ranked_choices,
     total,
 )
-from dirprio.cache.rules import Rule
-from dirprio.errors import DirprioError
 
-SEARCH_EVENTS = 1_000_000  # the search sees this many; the figures always come from the whole trace
 MIN_GAIN = 0.01  # the share of the cost without rules that a rule must save
+MIN_SPECIAL_GAIN = 0.05  # for a kept rule or a bypass, which suit a changed workload less well
+UNLIMITED_BYTES = 1 << 90
 _MAX_ROUNDS = 8
+_MAX_SPECIAL_RULES = 3
 
 
-class Outcome(NamedTuple):
-    """Source reads under one plan."""
+class Search:
+    """`base_cost` is that of the whole trace without rules, which `trials` may only estimate."""
 
-    reads: Counter[str]  # for the chosen process, by directory
-    read_bytes: Counter[str]
-    by_process: Counter[str]  # bytes, for every process
+    def __init__(self, trials: Trials, footprints: Footprints, base_cost: float) -> None:
+        self._trials, self._footprints = trials, footprints
+        self._cost = trials.cost
+        self._worthwhile = base_cost * MIN_GAIN
+        self._special_worthwhile = base_cost * MIN_SPECIAL_GAIN
 
-
-def advise(
-    trace: Trace,
-    design: Design,
-    process: str | None = None,
-    device_name: str | None = None,
-    progress: Callable[[float], None] = lambda share: None,
-) -> dict[str, Any]:
-    """The rules, best first, with the source's load without and with them. Paths are the trace's."""
-
-    def whole_trace() -> Iterator[list[Event]]:
-        return (as_events(batch, design.block_size_bytes) for batch in trace.batches(design.block_size_bytes))
-
-    events, is_complete, measurement = _survey(whole_trace(), design.block_size_bytes, process)
-    device = choose_device(device_name, measurement)
-    search = _Search(lambda: [events], design, process, device)
-    footprints = _footprints(events, design.block_size_bytes, process)
-    plan = search.best_plan(footprints, progress)
-    proof = search if is_complete else _Search(whole_trace, design, process, device)
-    proof.run([plan, RuleSet(), *(plan - {choice} for choice in plan)])
-    if proof.cost(plan) > proof.cost(RuleSet()) * (1 - MIN_GAIN):
-        plan = RuleSet()
-    before, after = proof.load(RuleSet()), proof.load(plan)
-    rules = [
-        {
-            "path": choice.path,
-            "recursive": choice.recursive,
-            "footprint_bytes": sum(size for path, size in footprints.bytes.items() if choice.covers(path)),
-            "saved_bytes": proof.load(plan - {choice})["source_read_bytes"] - after["source_read_bytes"],
-        }
-        for choice in sorted(plan, key=lambda choice: (-proof.cost(plan - {choice}), choice))
-    ]
-    return {
-        "rules": rules,
-        "size_bytes": design.size_bytes,
-        "block_size_bytes": design.block_size_bytes,
-        "policy": design.policy,
-        "process": process,
-        "estimated_with": device.name,
-        "without_rules": before,
-        "with_rules": after,
-        "saved_bytes": before["source_read_bytes"] - after["source_read_bytes"],
-    }
-
-
-def _survey(
-    batches: Iterable[list[Event]], block_size_bytes: int, process: str | None
-) -> tuple[list[Event], bool, Measurement]:
-    """The events to search, whether they stand for the whole trace, and the trace's service times."""
-    events: list[Event] = []
-    measurement, readers = Measurement(), Counter[str]()
-    is_complete, repeats, last = True, 0, None
-    for batch in batches:
-        measurement.feed(batch)
-        readers.update(event.process for event in batch if event.op == READ)
-        if len(events) >= SEARCH_EVENTS:
-            is_complete = False
-            continue
-        for event in batch:
-            first = event.offset // block_size_bytes
-            is_small = event.op == READ and (event.offset + event.length - 1) // block_size_bytes == first
-            this = (event.file, first) if is_small and transferred_bytes(event) else None
-            repeats = repeats + 1 if this and this == last else 0
-            last = this
-            if repeats < 2:  # after a miss and a hit, more hits in a row change nothing under any policy
-                events.append(event)
-    if not any(event.path for event in events):
-        raise DirprioError(
-            "the trace names no files, so it has no directories; make one with `dirprio record`"
-        )
-    if process is not None and process not in readers:
-        names = ", ".join(name for name, _ in readers.most_common(12) if name) or "not named"
-        raise DirprioError(f"no process called {process!r} reads in the trace; its readers are {names}")
-    return events, is_complete, measurement
-
-
-def _directory_of(path: str) -> str:
-    return os.path.dirname(os.path.normpath(path)) if path else ""
-
-
-class _Footprints(NamedTuple):
-    """The distinct blocks that are read in each directory, and those that the chosen process reads first."""
-
-    bytes: Counter[str]
-    first_reads: Counter[str]
-    first_bytes: Counter[str]
-
-
-def _footprints(events: list[Event], block_size_bytes: int, process: str | None) -> _Footprints:
-    found = _Footprints(Counter(), Counter(), Counter())
-    seen: set[tuple[str, int]] = set()
-    for event in events:
-        span = block_span(event.offset, transferred_bytes(event), block_size_bytes)
-        if new := [index for index in span if (event.file, index) not in seen]:
-            seen.update((event.file, index) for index in new)
-            if event.op == READ:
-                directory = _directory_of(event.path)
-                size = sum(block_length(index, event.file_size_bytes, block_size_bytes) for index in new)
-                found.bytes[directory] += size
-                if process in (None, event.process):
-                    found.first_reads[directory] += 1
-                    found.first_bytes[directory] += size
-    return found
-
-
-class _Search:
-    def __init__(
-        self,
-        batches: Callable[[], Iterable[list[Event]]],
-        design: Design,
-        process: str | None,
-        device: Device,
-    ) -> None:
-        self._batches, self._design, self._process, self._device = batches, design, process, device
-        self._outcomes: dict[RuleSet, Outcome] = {}
-
-    def best_plan(self, footprints: _Footprints, progress: Callable[[float], None]) -> RuleSet:
-        plan = RuleSet()
-        self.run([plan])
-        worthwhile = self.cost(plan) * MIN_GAIN
-        for round_number in range(_MAX_ROUNDS):
-            waste = self._waste(plan, footprints)
-            choices = [each for each in ranked_choices(waste) if total(waste, each) > worthwhile]
-            choices = [each for each in choices if not any(includes(old, each) for old in plan)]
-            trials = [joined(plan, each) for each in choices[: 4 if plan else 8]]
-            if not plan:
-                trials += packings(choices, waste, footprints.bytes, self._design.size_bytes)
-            best = self._best_of(trials, plan)
-            progress(1 - 0.5 ** (round_number + 1))
-            if self.cost(best) >= self.cost(plan) - worthwhile:
+    def best_plan(self, bypassable: list[str], progress: Callable[[float], None]) -> Plan:
+        """`bypassable` holds the processes that a rule may make bypass the cache."""
+        plan = self._pruned(protecting(self._protected(progress)))
+        plan = self._narrowed(plan)
+        alone = self._trials.best_of(self._keeping(Plan()), Plan())
+        is_inside = all(any(kept.covers(each.path) for kept in alone) for each in plan)
+        if len(plan) > 1 and is_inside and self._cost(alone) <= self._cost(plan):
+            plan = alone  # the protected directories were just some of the folders of one dataset
+        for _ in range(_MAX_SPECIAL_RULES):
+            options = [alone, *self._keeping(plan), *self._bypassing(plan, bypassable)]
+            best = self._trials.best_of(options, plan)
+            # If no fewer bytes are read, the requests have only been grouped differently, by luck.
+            saves_bytes = self._trials.outcome(best).read_bytes < self._trials.outcome(plan).read_bytes
+            if not saves_bytes or self._cost(best) >= self._cost(plan) - self._special_worthwhile:
                 break
-            plan = best
-        return self._narrowed(self._pruned(plan, worthwhile), footprints, worthwhile)
+            plan = self._pruned(best)
+        return plan
 
-    def run(self, plans: Iterable[RuleSet]) -> None:
-        new = [plan for plan in dict.fromkeys(plans) if plan not in self._outcomes]
-        self._outcomes.update(zip(new, run_all(self._simulate, new, core_count()), strict=True))
+    def _protected(self, progress: Callable[[float], None]) -> RuleSet:
+        chosen = RuleSet()
+        for round_number in range(_MAX_ROUNDS):
+            waste = self._waste(protecting(chosen))
+            choices = [each for each in ranked_choices(waste) if total(waste, each) > self._worthwhile]
+            choices = [each for each in choices if not any(includes(old, each) for old in chosen)]
+            choices = [self._without_idle_subtrees(each, waste) for each in choices]
+            options = [joined(chosen, each) for each in choices[: 4 if chosen else 8]]
+            if not chosen:
+                options += packings(choices, waste, self._footprints.bytes, self._trials.size_bytes)
+            best = self._trials.best_of([protecting(each) for each in options], protecting(chosen))
+            progress(1 - 0.5 ** (round_number + 1))
+            if self._cost(best) >= self._cost(protecting(chosen)) - self._worthwhile:
+                break
+            chosen = _candidates(best)
+        return chosen
 
-    def cost(self, plan: RuleSet) -> float:
-        outcome = self._outcomes[plan]
-        return self._price(outcome.reads.total(), outcome.read_bytes.total())
+    def _without_idle_subtrees(self, choice: Candidate, waste: dict[str, float]) -> Candidate:
+        """Only the files directly in a directory, if the rest of its tree is large and never read again."""
+        sizes = self._footprints.bytes
+        if choice.path in waste and total(waste, choice) == waste[choice.path]:
+            return Candidate(choice.path, choice.recursive and total(sizes, choice) < 2 * sizes[choice.path])
+        return choice
 
-    def load(self, plan: RuleSet) -> dict[str, Any]:
-        outcome = self._outcomes[plan]
-        return {
-            "source_reads": outcome.reads.total(),
-            "source_read_bytes": outcome.read_bytes.total(),
-            "source_read_seconds": self.cost(plan),
-            "all_source_read_bytes": outcome.by_process.total(),
-            "source_read_bytes_by_process": dict(outcome.by_process.most_common()),
-        }
+    def _keeping(self, plan: Plan) -> list[Plan]:
+        """The plan with one more directory kept, or with one of its own kept in place of protected."""
+        waste = self._waste(plan)
+        choices = ranked_choices(waste)[:2]
+        kept = [Proposal(each.path, each.recursive, keep=True) for each in choices]
+        if main_directory(waste) == "" and choices and total(waste, choices[0]) * 2 < sum(waste.values()):
+            kept.append(Proposal("", keep=True))  # the whole mount is one dataset; the ranking leaves it out
+        kept += [each._replace(keep=True) for each in sorted(plan) if each.is_plain]
+        return [
+            with_proposal(plan, each)
+            for each in kept
+            if sum(seconds for path, seconds in waste.items() if each.covers(path)) > self._special_worthwhile
+        ]
 
-    def _price(self, reads: int, read_bytes: int) -> float:
-        return self._device.read.seconds(Traffic(reads, reads, read_bytes))
+    def _bypassing(self, plan: Plan, bypassable: list[str]) -> list[Plan]:
+        """The busiest processes, singly and in pairs. Only the best is also tried beside the plan."""
+        if (
+            any(each.processes for each in plan)
+            or sum(self._waste(plan).values()) <= self._special_worthwhile
+        ):
+            return []
+        volumes = self._trials.outcome(plan).bytes_by_process
+        busy = [
+            name for name in volumes if name in bypassable and volumes[name] * 4 > self._trials.size_bytes
+        ]
+        reads = self._footprints.read_bytes_by_process
+        options = []
+        for names in (*itertools.combinations(busy[:3], 1), *itertools.combinations(busy[:3], 2)):
+            top = main_directory(sum((reads[name] for name in names), Counter()))
+            if top is not None and len(names) < len(reads):  # someone must be left to gain
+                options.append(Plan({Proposal(top, processes=tuple(sorted(names)))}))
+        best = self._trials.best_of(options, Plan())
+        # A second name must earn its place too.
+        best = next(
+            (each for each in options if self._cost(each) <= self._cost(best) + self._worthwhile), best
+        )
+        return [best, plan | best]
 
-    def _best_of(self, trials: list[RuleSet], default: RuleSet) -> RuleSet:
-        self.run(trials)
-        return min(trials, key=lambda plan: (self.cost(plan), len(plan)), default=default)
-
-    def _pruned(self, plan: RuleSet, worthwhile: float) -> RuleSet:
+    def _pruned(self, plan: Plan) -> Plan:
         """Drop rules that save little, but never fall behind the best single rule."""
-        limit = min((self.cost(each) for each in self._outcomes if len(each) <= 1), default=0.0)
+        limit = self._best_single_cost()
         while len(plan) > 1:
-            smaller = self._best_of([plan - {choice} for choice in sorted(plan)], plan)
-            if self.cost(smaller) > min(limit, self.cost(plan) + worthwhile):
+            smaller = self._trials.best_of([plan - {each} for each in sorted(plan)], plan)
+            if self._cost(smaller) > min(limit, self._cost(plan) + self._worthwhile):
                 break
             plan = smaller
         return plan
 
-    def _narrowed(self, plan: RuleSet, footprints: _Footprints, worthwhile: float) -> RuleSet:
+    def _narrowed(self, plan: Plan) -> Plan:
         """Prefer the parts of a tree that earn its saving: next time, more of the rest may be read."""
-        choices = ranked_choices(self._waste(RuleSet(), footprints))
-        limit = self.cost(plan) + worthwhile / 2
-        for wide in sorted(plan):
-            best = self._best_of(list(narrowings(plan, wide, choices, footprints.bytes)), plan)
-            rivals = (self.cost(each) for each in self._outcomes if len(each) <= 1 and wide not in each)
-            if self.cost(best) <= min(limit, *rivals):
+        choices = ranked_choices(self._waste(Plan()))
+        limit = self._cost(plan) + self._worthwhile / 2
+        for wide in sorted(_candidates(plan)):
+            options = narrowings(_candidates(plan), wide, choices, self._footprints.bytes)
+            best = self._trials.best_of([protecting(each) for each in options], plan)
+            if self._cost(best) <= min(limit, self._best_single_cost(protecting([wide]))):
                 plan = best
         return plan
 
-    def _waste(self, plan: RuleSet, footprints: _Footprints) -> dict[str, float]:
-        """For each directory, the cost of the misses that are not a block's first."""
-        outcome = self._outcomes[plan]
+    def _best_single_cost(self, other_than: Plan | None = None) -> float:
+        return min(
+            self._cost(each) for each in self._trials.tried_plans() if len(each) <= 1 and each != other_than
+        )
+
+    def _waste(self, plan: Plan) -> dict[str, float]:
+        """For each directory, the cost of the misses that a cache of unlimited size would not have."""
+        unavoidable = self._trials.outcome(Plan(), UNLIMITED_BYTES).seconds_by_directory
         return {
-            path: self._price(max(0, outcome.reads[path] - footprints.first_reads[path]), extra)
-            for path, size in outcome.read_bytes.items()
-            if (extra := size - footprints.first_bytes[path]) > 0
+            path: extra
+            for path, seconds in self._trials.outcome(plan).seconds_by_directory.items()
+            if (extra := seconds - unavoidable.get(path, 0)) > seconds * 1e-9
         }
 
-    def _simulate(self, plan: RuleSet) -> Outcome:
-        rules = tuple(Rule(os.fsencode(choice.path), choice.recursive) for choice in plan)
-        simulator = Simulator(dataclasses.replace(self._design, rules=rules))
-        fetches: dict[str, list[int]] = {}
-        outcome = Outcome(Counter(), Counter(), Counter())
 
-        def note(cause: Event, size_bytes: int) -> None:
-            outcome.by_process[cause.process] += size_bytes
-            if self._process is None or self._process == cause.process:
-                sums = fetches.get(cause.path) or fetches.setdefault(cause.path, [0, 0])
-                sums[0] += 1
-                sums[1] += size_bytes
-
-        simulator.on_fetch = note
-        for batch in self._batches():
-            simulator.feed(batch)
-        for path, (reads, size_bytes) in fetches.items():
-            outcome.reads[_directory_of(path)] += reads
-            outcome.read_bytes[_directory_of(path)] += size_bytes
-        return outcome
+def _candidates(plan: Plan) -> RuleSet:
+    return RuleSet(Candidate(each.path, each.recursive) for each in plan)

@@ -13,14 +13,19 @@ from dirprio.cache.rules import Rule
 class TracedFile(CachedFile):
     """A file or device of the trace. It is also the `data` of each of its blocks."""
 
-    __slots__ = ("key", "path", "rule", "size_bytes")
+    __slots__ = ("bypassing_processes", "key", "path", "rule", "size_bytes", "version")
 
     def __init__(self, cache: BlockCache, key: str) -> None:
         super().__init__(cache.normal)
         self.key = key
         self.path = ""
         self.rule: Rule | None = None
+        self.bypassing_processes: tuple[bytes, ...] = ()
         self.size_bytes = UNBOUNDED_BYTES
+        self.version = 0  # rises with each change of its contents
+
+    def lasting_id(self) -> str:
+        return self.key
 
 
 class FullyAssociative:

@@ -1,7 +1,8 @@
-"""The cache to be simulated."""
+"""The cache and the disks to be simulated."""
 
 from dataclasses import dataclass
 
+from dirprio.cache.pools import Overhead
 from dirprio.cache.rules import Rule
 from dirprio.errors import DirprioError
 
@@ -21,7 +22,7 @@ class Design:
     ways: int | None = None  # None: fully associative
     staging_bytes: int = 0
     disk_size_bytes: int = 0
-    charges_bookkeeping: bool = False  # as a mount does; for traces that were recorded on one
+    overhead: Overhead | None = None  # bookkeeping that is charged to the size, as in a mount
 
     def __post_init__(self) -> None:
         if not 0 < self.block_size_bytes <= MAX_BLOCK_BYTES:
@@ -33,3 +34,14 @@ class Design:
                 f"a cache of {self.size_bytes} bytes cannot hold one set of {self.ways} blocks "
                 f"of {self.block_size_bytes} bytes"
             )
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """Disks on one controller, for the queueing model."""
+
+    disks: int = 8
+    rate: float = 16  # requests a second to each disk
+    buffer_bytes_per_second: float | None = (
+        None  # from a disk's buffer to the controller; None: the platter's
+    )

@@ -1,9 +1,11 @@
 """Device models: from counts of requests and bytes to estimates of time and energy."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
-from dirprio.analysis.traces.events import READ, WRITE, Event
+from dirprio.analysis.traces.events import READ, WRITE, Columns
 
 _MS, _KIB, _MIB = 1e-3, 1 << 10, 1 << 20
 
@@ -15,6 +17,11 @@ class Traffic:
     requests: int = 0
     seeks: int = 0  # those that did not begin where the device's last request ended
     bytes: int = 0
+
+    def add(self, requests: int, seeks: int, size_bytes: int) -> None:
+        self.requests += requests
+        self.seeks += seeks
+        self.bytes += size_bytes
 
 
 @dataclass(frozen=True)
@@ -72,12 +79,12 @@ class _LinearFit:
         self.count = self._bytes = self._squares = 0
         self._seconds = self._products = 0.0
 
-    def add(self, size_bytes: int, seconds: float) -> None:
-        self.count += 1
-        self._bytes += size_bytes
-        self._squares += size_bytes * size_bytes
-        self._seconds += seconds
-        self._products += size_bytes * seconds
+    def add_all(self, sizes_bytes: Sequence[int], seconds: Sequence[float]) -> None:
+        self.count += len(sizes_bytes)
+        self._bytes += sum(sizes_bytes)
+        self._squares += sum(map(operator.mul, sizes_bytes, sizes_bytes))
+        self._seconds += sum(seconds)
+        self._products += sum(map(operator.mul, sizes_bytes, seconds))
 
     def cost(self) -> Cost:
         """Where all sizes are equal the two costs cannot be told apart, and all goes to the request."""
@@ -93,10 +100,20 @@ class Measurement:
     def __init__(self) -> None:
         self._lines = {READ: _LinearFit(), WRITE: _LinearFit()}
 
-    def feed(self, events: Iterable[Event]) -> None:
-        for event in events:
-            if event.source_seconds and event.source_bytes and event.op in self._lines:
-                self._lines[event.op].add(event.source_bytes, event.source_seconds)
+    def feed(self, batch: Columns) -> None:
+        if not any(batch.source_seconds):
+            return
+        ops, sizes_bytes, seconds = batch.ops, batch.source_bytes, batch.source_seconds
+        if not (all(sizes_bytes) and all(seconds)):
+            ops = [
+                op if size and time else "" for op, size, time in zip(ops, sizes_bytes, seconds, strict=True)
+            ]
+        for op, line in self._lines.items():
+            if (count := ops.count(op)) == len(ops):
+                line.add_all(sizes_bytes, seconds)
+            elif count:
+                wanted = [each == op for each in ops]
+                line.add_all(list(compress(sizes_bytes, wanted)), list(compress(seconds, wanted)))
 
     def device(self) -> Device | None:
         """None if nothing was timed. A direction that was never timed borrows the other's costs."""

@@ -15,9 +15,10 @@ from typing import Any
 import simpy
 
 from dirprio.analysis.simulation.associativity import base_address
+from dirprio.analysis.simulation.design import DiskArray
 from dirprio.analysis.simulation.device_counters import Transfer
 from dirprio.analysis.simulation.simulator import Simulator
-from dirprio.analysis.traces.events import READ, WRITE, Batch, as_events, transferred_bytes
+from dirprio.analysis.traces.events import READ, WRITE, Batch, Columns, as_events, transferred_bytes
 
 SECTOR_BYTES, TRACK_SECTORS, CYLINDER_TRACKS, CYLINDERS = 1024, 17, 19, 808
 REVOLUTION_SECONDS = 1 / 60
@@ -50,7 +51,7 @@ class Workload:
         simulator = self._simulator
         for event in as_events(batch, simulator.design.block_size_bytes):
             log = simulator.source.log = []
-            simulator.feed([event])
+            simulator.feed(Columns.of([event]))
             if event.op in (READ, WRITE) and (length := transferred_bytes(event)):
                 self._direct.append([Transfer(event.op == WRITE, event.file, event.offset, length)])
                 self._cached.append(log)
@@ -58,10 +59,10 @@ class Workload:
                 self._cached[-1] = [*self._cached[-1], *log]
         simulator.source.log = None
 
-    def compare(self, disks: int, rate: float) -> dict[str, dict[str, Any]]:
+    def compare(self, array: DiskArray) -> dict[str, dict[str, Any]]:
         """The four arrangements, under the same arrivals."""
         results = {
-            name: run(list(requests), disks, rate, has_buffer)
+            name: run(list(requests), array, has_buffer)
             for name, requests, has_buffer in (
                 ("plain", self._direct, False),
                 ("cache", self._cached, False),
@@ -77,15 +78,15 @@ class Workload:
         return results
 
 
-def run(requests: Sequence[Request], disks: int, rate: float, has_buffer: bool) -> dict[str, Any]:
+def run(requests: Sequence[Request], array: DiskArray, has_buffer: bool) -> dict[str, Any]:
     """Every disk gets the same requests, from a different starting point. Means are None if none ended."""
-    system = _System()
+    system, disks = _System(), array.disks
     for number in range(disks if requests else 0):
         disk = (_BufferedDisk if has_buffer else _Disk)(
             system, phase_seconds=REVOLUTION_SECONDS * number / disks
         )
         stream = itertools.islice(itertools.cycle(requests), len(requests) * number // disks, None)
-        system.clock.process(disk.arrivals(stream, rate, random.Random(number)))
+        system.clock.process(disk.arrivals(stream, array.rate, random.Random(number)))
     system.clock.run(WARM_UP_SECONDS)
     system.reset()
     system.clock.run(WARM_UP_SECONDS + RUN_SECONDS)

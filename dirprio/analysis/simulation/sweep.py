@@ -7,14 +7,14 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dirprio.analysis.simulation.design import Design
+from dirprio.analysis.simulation.design import Design, DiskArray
 from dirprio.analysis.simulation.device_counters import DeviceCounters
 from dirprio.analysis.simulation.devices import DEVICES, Device, Measurement
 from dirprio.analysis.simulation.optimal import NextUses
 from dirprio.analysis.simulation.simulator import Simulator
+from dirprio.analysis.simulation.uniform import NotUniform, UniformSimulator, is_plain
 from dirprio.analysis.simulation.workers import core_count, run_all
-from dirprio.analysis.simulation.write_back import new_simulator
-from dirprio.analysis.traces.events import BlockNumbers, as_events
+from dirprio.analysis.traces.events import Batch, Columns, as_events
 from dirprio.analysis.traces.trace import Trace
 from dirprio.errors import DirprioError
 
@@ -25,7 +25,7 @@ Row = dict[str, Any]
 class Hardware:
     device: str | None = None  # None: measured if the trace allows it, else a disk
     disk_device: str = "ssd"
-    queue: tuple[int, float] | None = None  # (disks, requests a second to each), to run the queueing model
+    queue: DiskArray | None = None  # to run the queueing model
 
 
 def sweep(
@@ -88,39 +88,57 @@ def _run(
     if any(design.policy == "optimal" for design in designs):
         batches = (as_events(batch, block_size_bytes) for batch in trace.batches(block_size_bytes))
         next_uses = NextUses(itertools.chain.from_iterable(batches), block_size_bytes)
-    simulators = [
-        new_simulator(design, next_uses if design.policy == "optimal" else None) for design in designs
-    ]
-    feeds = [simulator.feed for simulator in simulators]
+
+    def general(design: Design) -> Simulator:
+        return Simulator(design, next_uses if design.policy == "optimal" else None)
+
     if hardware.queue:
         from dirprio.analysis.simulation.queueing import Workload
 
+        simulators = [general(design) for design in designs]
         workloads = [Workload(simulator) for simulator in simulators]
-        feeds = [workload.feed for workload in workloads]
+        rows = _simulate(trace, simulators, [each.feed for each in workloads], hardware, advance)
+        return [
+            row | {"queue": each.compare(hardware.queue)} for row, each in zip(rows, workloads, strict=True)
+        ]
+    try:
+        fastest = [UniformSimulator(design) if is_plain(design) else general(design) for design in designs]
+        return _simulate(trace, fastest, [each.feed for each in fastest], hardware, advance)
+    except NotUniform:
+        simulators = [general(design) for design in designs]
+        return _simulate(trace, simulators, [each.feed for each in simulators], hardware, advance)
 
+
+def _simulate(
+    trace: Trace,
+    simulators: Sequence[Simulator | UniformSimulator],
+    feeds: list[Callable[[Batch], None]],
+    hardware: Hardware,
+    advance: Callable[[float], None],
+) -> list[Row]:
+    block_size_bytes = simulators[0].design.block_size_bytes
     uncached, measurement = DeviceCounters(), Measurement()
-    for batch in trace.batches(block_size_bytes, advance):
-        uncached.pass_through(batch, block_size_bytes)
-        if not isinstance(batch, BlockNumbers):
-            measurement.feed(batch)
+    for batch in trace.batches(block_size_bytes, advance, wants_times=False):
         for feed in feeds:
             feed(batch)
-
+        uncached.pass_through(batch, block_size_bytes)
+        if isinstance(batch, Columns) and hardware.device not in DEVICES:
+            measurement.feed(batch)
+    for simulator in simulators:
+        if isinstance(simulator, Simulator):
+            simulator.finish()
+            for rule in simulator.design.rules:
+                if rule not in simulator.matched_rules:
+                    trace.note(f"the rule for {os.fsdecode(rule.path) or '.'} reaches no file in the trace")
     device = choose_device(hardware.device, measurement)
-    rows = []
-    for place, simulator in enumerate(simulators):
-        simulator.finish()
-        for rule in simulator.design.rules:
-            if rule.path not in simulator.matched_rules:
-                trace.note(f"the rule for {os.fsdecode(rule.path) or '.'} reaches no file in the trace")
-        rows.append(_row(simulator, uncached, device, DEVICES[hardware.disk_device]))
-        if hardware.queue:
-            rows[-1]["queue"] = workloads[place].compare(*hardware.queue)
-    return rows
+    return [_row(simulator, uncached, device, DEVICES[hardware.disk_device]) for simulator in simulators]
 
 
-def _row(simulator: Simulator, uncached: DeviceCounters, device: Device, disk_device: Device) -> Row:
-    design, counts, source, disk = simulator.design, simulator.counts, simulator.source, simulator.disk
+def _row(
+    simulator: Simulator | UniformSimulator, uncached: DeviceCounters, device: Device, disk_device: Device
+) -> Row:
+    design, counts, source = simulator.design, simulator.counts, simulator.source
+    disk = simulator.disk if isinstance(simulator, Simulator) else None
     requests = uncached.reads.requests + uncached.writes.requests
     seconds = source_seconds = device.seconds(source.reads, source.writes)
     joules = device.joules(source.reads, source.writes)

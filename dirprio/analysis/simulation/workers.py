@@ -69,5 +69,7 @@ def _enter_worker(work: Callable[[Any], Any]) -> None:
 
 
 def _do(task: Any) -> Any:
-    with _without_cycle_collection():
+    with contextlib.suppress(MemoryError), _without_cycle_collection():
         return _inherited(task)
+    gc.collect()  # the work's data goes with the first error; sending one to the parent takes memory too
+    raise MemoryError

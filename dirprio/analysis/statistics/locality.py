@@ -19,6 +19,8 @@ class Locality:
         self._hits_by_blocks = Counter[int]()  # by the size of cache that they need
         self._gap_bytes = Counter[int]()  # by the bit length of the gap between two uses, in requests
         self._gap_products = Counter[int]()
+        self._footprint_bytes = self._footprint_sum = 0  # so far, and summed over the requests so far
+        self._partial_windows: list[int] = []  # that sum, as it stood before request 1, 2, 4, ...
 
     def add(self, event: Event) -> int:
         """Returns the bytes of the blocks that this event is the first to use."""
@@ -31,6 +33,8 @@ class Locality:
         if event.op not in (READ, WRITE) or not (length := transferred_bytes(event)):
             return 0
         self._requests += 1
+        if self._requests.bit_count() == 1:
+            self._partial_windows.append(self._footprint_sum)
         new_bytes = 0
         for index, start, end in pieces(event.offset, length, self._block_bytes):
             size_bytes = block_length(index, event.file_size_bytes, self._block_bytes)
@@ -47,6 +51,8 @@ class Locality:
                     self._hits_by_blocks[-(-distance // self._block_bytes)] += 1
             elif end - start == size_bytes or key in self._stack:
                 self._stack.use(key, size_bytes)
+        self._footprint_bytes += new_bytes
+        self._footprint_sum += self._footprint_bytes
         return new_bytes
 
     def summary(self) -> dict[str, Any]:
@@ -63,14 +69,18 @@ class Locality:
         }
 
     def _windows(self, last_uses: list[tuple[int, int]]) -> list[dict[str, int]]:
-        """Denning's mean working set: a block counts from each use until the next, or for one window."""
+        """Denning's mean working set: a block counts from each use until the next, or for one window.
+
+        That sums the windows that end at each request. Those that begin before the trace does are taken out.
+        """
         sizes, products = self._gap_bytes.copy(), self._gap_products.copy()
         for last, size_bytes in last_uses:
             _add_gap(sizes, products, self._requests + 1 - last, size_bytes)
         windows = []
-        for power in range(self._requests.bit_length()):
+        for power, partial in enumerate(self._partial_windows):
             held = sum(products[bits] if bits <= power else sizes[bits] << power for bits in sizes)
-            windows.append({"requests": 1 << power, "mean_bytes": held // self._requests})
+            whole_windows = self._requests - (1 << power) + 1
+            windows.append({"requests": 1 << power, "mean_bytes": (held - partial) // whole_windows})
         return windows
 
     def _curve(self) -> list[dict[str, Any]]:

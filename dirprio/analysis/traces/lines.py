@@ -1,21 +1,17 @@
-"""From a file to lines of text: decompression, decoding and line ends, in bounded memory."""
+"""From bytes to lines of text: decoding and line ends, in bounded memory."""
 
 import codecs
-import gzip
 import io
 import itertools
-import lzma
 import re
-import zlib
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
 
+from dirprio.analysis.traces.compression import DamagedArchive
 from dirprio.errors import DirprioError
 
 MAX_LINE_CHARACTERS = 1 << 16
-_CHUNK_BYTES = 1 << 15
-_ZSTD_FEED_BYTES = 256  # zstd can expand 30,000-fold, and its decompressor takes no output limit
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,14 +30,14 @@ class BadLine(DirprioError):
 
 
 def read_chunks(
-    file: BinaryIO, encoding: str | None, note: Callable[[str], None], keep_unterminated: Callable[[], bool]
+    pieces: Iterator[bytes], encoding: str | None, note: Callable[[str], None], keep_unterminated: bool
 ) -> Iterator[Chunk]:
     """Yield a file's lines. `keep_unterminated` says whether to trust a last line with no line end."""
     number, rest = 1, ""
     try:
-        for text in _decoded(_decompressed(file), encoding):
+        for text in _decoded(pieces, encoding):
             lines = (rest + text.replace("\ufeff", "")).split("\n")  # marks recur where files were joined
-            if len(lines[0]) > MAX_LINE_CHARACTERS:  # no later line can be: a chunk is shorter than that
+            if len(lines[0]) > MAX_LINE_CHARACTERS:  # no later line can be: a piece is shorter than that
                 raise BadLine(number, f"longer than the limit of {MAX_LINE_CHARACTERS} characters")
             if not text.isascii() and _STRAY_BYTE.search(text):
                 note("some text is not UTF-8, and is kept as bytes; --encoding names a code page")
@@ -54,9 +50,9 @@ def read_chunks(
         return
     except UnicodeError as error:
         raise DirprioError(f"bad text after line {number - 1} ({error}); try --encoding") from None
-    except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+    except DamagedArchive as error:
         raise DirprioError(f"the compressed data is damaged after line {number - 1} ({error})") from None
-    if (rest := rest.rstrip("\x1a")) and keep_unterminated():  # DOS ends a file with Ctrl-Z
+    if (rest := rest.rstrip("\x1a")) and keep_unterminated:  # DOS ends a file with Ctrl-Z
         yield number, [rest]
 
 
@@ -64,45 +60,15 @@ def numbered(chunks: Iterator[Chunk]) -> Iterator[tuple[int, str]]:
     return itertools.chain.from_iterable(enumerate(lines, first) for first, lines in chunks)
 
 
-def _decompressed(file: BinaryIO) -> Iterator[bytes]:
-    """Raises EOFError at a cut, after yielding all that comes before it."""
-    magic = file.read(6)
-    file.seek(0)
-    if magic.startswith(b"\x28\xb5\x2f\xfd") or magic[1:4] == b"\x2a\x4d\x18":  # a frame, or a skippable one
-        return _unzstd(file)
-    read = file.read
-    if magic.startswith(b"\x1f\x8b"):
-        read = gzip.GzipFile(fileobj=file, mode="rb").read1
-    elif magic == b"\xfd7zXZ\0":
-        read = lzma.LZMAFile(file).read1  # noqa: SIM115 (the caller closes the file beneath)
-    elif magic.startswith((b"PK\3\4", b"BZh9")):
-        raise DirprioError("this is a zip, spreadsheet or bzip2 file; unpack it, or save it as CSV")
-    return iter(lambda: read(_CHUNK_BYTES), b"")
+def is_text(start: bytes) -> bool:
+    """Whether the first bytes of a file are text, in any encoding that needs no --encoding or a code page."""
+    text = codecs.getincrementaldecoder(_encoding_of(start))("replace").decode(start)
+    return len(_CONTROL.findall(text)) * 20 <= len(text)
 
 
-def _unzstd(file: BinaryIO) -> Iterator[bytes]:
-    import zstandard
-
-    decompressor = zstandard.ZstdDecompressor()
-    frame = decompressor.decompressobj()
-    while data := file.read(_ZSTD_FEED_BYTES):
-        while data:
-            if frame.eof:
-                frame = decompressor.decompressobj()
-            try:
-                plain = frame.decompress(data)
-            except zstandard.ZstdError as error:
-                raise zlib.error(error) from None
-            for start in range(0, len(plain), _CHUNK_BYTES):
-                yield plain[start : start + _CHUNK_BYTES]
-            data = frame.unused_data if frame.eof else b""
-    if not frame.eof:
-        raise EOFError
-
-
-def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+def _decoded(pieces: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     """Text with every kind of line end made \\n. Bytes that are not UTF-8 pass as they do in file names."""
-    first = next(chunks, b"")
+    first = next(pieces, b"")
     encoding = encoding or _encoding_of(first)
     try:
         "".encode(encoding)  # turns away codecs that are not for text
@@ -110,8 +76,8 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     except LookupError:
         raise DirprioError(f"{encoding!r} is not a known encoding") from None
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)
-    for chunk in itertools.chain([first], chunks):
-        yield decoder.decode(chunk)
+    for piece in itertools.chain([first], pieces):
+        yield decoder.decode(piece)
     yield decoder.decode(b"", final=True)
 
 

@@ -54,17 +54,17 @@ def _split(data: bytes, shown: str) -> list[str]:
 
 
 def _read_trace(data: bytes, shown: str) -> Names:
-    from dirprio.analysis.traces.events import READ, BlockNumbers
+    from dirprio.analysis.traces.events import READ, as_events
+    from dirprio.analysis.traces.options import TraceOptions
     from dirprio.analysis.traces.trace import Trace
 
     names: dict[str, None] = {}
     with tempfile.NamedTemporaryFile(prefix="dirprio-trace-") as copy:
         copy.write(data)
         copy.flush()
-        trace = Trace(copy.name, shown)
-        trace.detect()
+        trace = Trace(copy.name, shown, TraceOptions())
         for batch in trace.batches(trace.block_size_bytes):
-            events = () if isinstance(batch, BlockNumbers) else batch
+            events = as_events(batch, trace.block_size_bytes)
             names.update((event.path, None) for event in events if event.op == READ and event.path)
     for note in trace.notes:
         warn(f"{shown}: {note}")

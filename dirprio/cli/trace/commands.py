@@ -6,10 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dirprio.analysis.simulation.devices import DEVICES
-from dirprio.analysis.traces.events import COLUMN_ROLES, FORMAT_NAMES
+from dirprio.analysis.traces.events import OPERATIONS
+from dirprio.analysis.traces.options import COLUMN_ROLES, FORMAT_NAMES, SKIP, UNITS_BY_ROLE
 from dirprio.cache.orders import POLICIES
 from dirprio.cli.parsing import DIRECTORY, FILE, Subparsers, add_command, add_json_flag, completes
 from dirprio.sizes import parse_size
+
+_UNITS_HELP = (
+    f"time and latency take {', '.join(UNITS_BY_ROLE['time'])}; "
+    f"offset and length take {', '.join(UNITS_BY_ROLE['length'])}"
+)
 
 
 def register(subparsers: Subparsers) -> None:
@@ -51,8 +57,10 @@ def register(subparsers: Subparsers) -> None:
         command(
             "advise",
             "find the directories worth protecting in a trace",
-            "Prints `dirprio add` lines, each proved by simulation, with the predicted saving.",
+            "Prints `dirprio add` lines, proved by simulation, with the predicted saving. Says if another "
+            "size would serve better. The output of `strace -f -y -o FILE COMMAND` will do as a trace.",
             "build.trace --size 16M --for cc1",
+            "build.strace --size 256M --pin",
         )
     )
 
@@ -94,9 +102,37 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--block-size", type=sizes, metavar="SIZE[,...]", help="default: that of the recorded mount, else 64K"
     )
-    add("--policy", type=policies, metavar="NAME[,...]", default=["lru"], help="lru, clock, fifo or optimal")
+    add(
+        "--policy",
+        type=policies,
+        metavar="NAME[,...]",
+        default=["lru"],
+        help=f"{', '.join(POLICIES)} or optimal",
+    )
     add("--priority", action="append", default=[], metavar="DIR", help="protect a directory (repeatable)")
-    add("--no-recursive", action="store_true", help="protect only the files directly in each DIR")
+    add(
+        "--keep",
+        action="append",
+        nargs="?",
+        default=[],
+        metavar="DIR",
+        help="protect a directory as `add --keep` does (repeatable); with no DIR, each of --priority",
+    )
+    add(
+        "--bypass",
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="cache nothing of a directory (repeatable)",
+    )
+    add(
+        "--process",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="with --bypass: only for reads by the program of this name (repeatable)",
+    )
+    add("--no-recursive", action="store_true", help="rules reach only the files directly in each DIR")
     add(
         "--write-back",
         action="store_true",
@@ -116,6 +152,12 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
     add("--queue", action="store_true", help="also model several disks on one controller, four ways")
     add("--disks", type=_count, metavar="N", help="with --queue: the number of disks (default: 8)")
     add("--rate", type=_count, metavar="N", help="with --queue: requests a second to each disk (default: 16)")
+    add(
+        "--buffer-rate",
+        type=_size,
+        metavar="SIZE",
+        help="with --queue: bytes a second from a disk's buffer to the controller (default: the platter's)",
+    )
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print JSON")
     output.add_argument("--csv", action="store_true", help="print CSV")
@@ -130,7 +172,9 @@ def _advise_arguments(parser: argparse.ArgumentParser) -> None:
     add("--policy", choices=POLICIES, default="lru", help="the mount's policy (default: lru)")
     add("--for", dest="process", metavar="PROCESS", help="spare only the processes of this name")
     _device_argument(add)
-    add("--apply", action="store_true", help="set the rules on the live mount")
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("--apply", action="store_true", help="set the rules on the live mount")
+    action.add_argument("--pin", action="store_true", help="print `dirprio pin` lines, for use with no mount")
     add("--mount", metavar="DIR", help="where the traced directory is mounted now (default: as recorded)")
     add_json_flag(parser)
     _trace_arguments(parser)
@@ -152,14 +196,36 @@ def _trace_arguments(parser: argparse.ArgumentParser) -> None:
         FILE,
     )
     add = parser.add_argument_group("reading the trace").add_argument
-    add("--format", choices=FORMAT_NAMES, help="default: told from the content")
+    add(
+        "--format",
+        type=_format,
+        choices=FORMAT_NAMES,
+        metavar="NAME",
+        help=f"{', '.join(FORMAT_NAMES)} (default: detected from the content)",
+    )
     add(
         "--column",
         action="append",
         type=_column,
         default=[],
         metavar="ROLE=NAME",
-        help=f"name a CSV column (repeatable); roles: {', '.join(COLUMN_ROLES)}",
+        help=f"a table's column, by name or by number from 1 (repeatable); roles: {', '.join(COLUMN_ROLES)}",
+    )
+    add(
+        "--unit",
+        action="append",
+        type=_unit,
+        default=[],
+        metavar="ROLE=UNIT",
+        help=f"a column's unit (repeatable); {_UNITS_HELP}",
+    )
+    add(
+        "--operation",
+        action="append",
+        type=_operation,
+        default=[],
+        metavar="VALUE=OP",
+        help=f"what a value of the op column means (repeatable): {', '.join(OPERATIONS)} or {SKIP}",
     )
     add("--sector-size", type=_size, default=512, metavar="SIZE", help="the unit of an LBA (default: 512)")
     add("--encoding", help="default: from the byte-order mark, else UTF-8")
@@ -193,6 +259,24 @@ def _column(text: str) -> tuple[str, str]:
     if role not in COLUMN_ROLES or not name:
         raise argparse.ArgumentTypeError(f"write ROLE=NAME, with one of {', '.join(COLUMN_ROLES)} as ROLE")
     return role, name
+
+
+def _format(text: str) -> str:
+    return next((name for name in FORMAT_NAMES if name.lower() == text.lower()), text)
+
+
+def _unit(text: str) -> tuple[str, str]:
+    role, _, unit = text.lower().partition("=")
+    if unit not in UNITS_BY_ROLE.get(role, ()):
+        raise argparse.ArgumentTypeError(f"write ROLE=UNIT; {_UNITS_HELP}")
+    return role, unit
+
+
+def _operation(text: str) -> tuple[str, str]:
+    value, equals, op = text.lower().rpartition("=")
+    if not equals or op not in (*OPERATIONS, SKIP):
+        raise argparse.ArgumentTypeError(f"write VALUE=OP, with {', '.join(OPERATIONS)} or {SKIP} as OP")
+    return value.strip(), op
 
 
 def _list_of(parse: Callable[[str], Any]) -> Callable[[str], list[Any]]:

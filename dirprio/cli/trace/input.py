@@ -7,8 +7,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from dirprio.analysis.traces.options import TraceOptions
 from dirprio.analysis.traces.trace import Trace, open_trace
+from dirprio.cache.pools import MOUNT_OVERHEAD, Overhead
 from dirprio.cli.output import is_terminal, warn
+from dirprio.cli.trace.memory_limit import out_of_memory_as_error
 
 _QUIET_SECONDS = 0.5
 _REDRAW_SECONDS = 0.1
@@ -17,13 +20,21 @@ _REDRAW_SECONDS = 0.1
 @contextlib.contextmanager
 def reading(args: argparse.Namespace, verb: str) -> Iterator[tuple[Trace, Callable[[float], None]]]:
     """The trace, and a function that takes the share of the work that is done."""
-    with open_trace(args.trace, args.format, args.encoding, dict(args.column), args.sector_size) as trace:
+    options = TraceOptions(
+        args.format, args.encoding, args.sector_size, dict(args.column), dict(args.unit), dict(args.operation)
+    )
+    with out_of_memory_as_error(), open_trace(args.trace, options) as trace:
         if trace.recording and trace.recording.kernel_cache:
             trace.note("the kernel's cache was on, so the reads that it served are missing from the trace")
         with _progress(verb) as progress:
             yield trace, progress
     for note in trace.notes:
         warn(f"{trace.name}: {note}")
+
+
+def overhead_of(trace: Trace) -> Overhead | None:
+    """A recording stands for a mount, which pays for its bookkeeping out of its size."""
+    return MOUNT_OVERHEAD if trace.recording else None
 
 
 def is_same_file(first: str, second: str) -> bool:

@@ -7,14 +7,14 @@ import os
 import sys
 from collections.abc import Callable
 
-from dirprio.analysis.simulation.design import Design
+from dirprio.analysis.simulation.design import Design, DiskArray
 from dirprio.analysis.simulation.sweep import Hardware, Row, sweep
 from dirprio.analysis.statistics.summary import format_seconds
 from dirprio.analysis.traces.trace import Trace
 from dirprio.cache.rules import Rule
 from dirprio.cli.output import print_json, print_table, say
 from dirprio.cli.parsing import UsageError
-from dirprio.cli.trace.input import reading
+from dirprio.cli.trace.input import overhead_of, reading
 from dirprio.sizes import format_size
 
 _MAX_COMBINATIONS = 10_000
@@ -22,14 +22,18 @@ _MAX_QUEUE_RATE = 10_000
 
 
 def run(args: argparse.Namespace) -> int:
-    queue = (args.disks or 8, args.rate or 16)
+    queue = DiskArray(args.disks or DiskArray.disks, args.rate or DiskArray.rate, args.buffer_rate)
     if args.write_miss and not args.write_back:
         raise UsageError("--write-miss needs --write-back")
-    if args.no_recursive and not args.priority:
-        raise UsageError("--no-recursive needs --priority")
-    if (args.disks or args.rate) and not args.queue:
-        raise UsageError("--disks and --rate need --queue")
-    if queue[0] * queue[1] > _MAX_QUEUE_RATE:
+    if args.no_recursive and not (args.priority or args.keep or args.bypass):
+        raise UsageError("--no-recursive needs --priority, --keep or --bypass")
+    if None in args.keep and not args.priority:
+        raise UsageError("--keep needs a directory, or --priority")
+    if args.process and not args.bypass:
+        raise UsageError("--process needs --bypass")
+    if (args.disks or args.rate or args.buffer_rate) and not args.queue:
+        raise UsageError("--disks, --rate and --buffer-rate need --queue")
+    if queue.disks * queue.rate > _MAX_QUEUE_RATE:
         raise UsageError(f"--disks times --rate is limited to {_MAX_QUEUE_RATE}")
     if len(args.size) * len(args.block_size or [0]) * len(args.policy) > _MAX_COMBINATIONS:
         raise UsageError(f"the lists are limited to {_MAX_COMBINATIONS} combinations")
@@ -43,14 +47,12 @@ def run(args: argparse.Namespace) -> int:
     else:
         _print_table(rows)
         if args.queue:
-            _print_queues(rows, *queue)
+            _print_queues(rows, queue)
     return 0
 
 
 def _designs(args: argparse.Namespace, trace: Trace) -> list[Design]:
-    rules = tuple(
-        Rule(os.fsencode(_traced_path(path, trace)), not args.no_recursive) for path in args.priority
-    )
+    rules = _rules(args, trace)
     return [
         Design(
             size_bytes,
@@ -62,12 +64,30 @@ def _designs(args: argparse.Namespace, trace: Trace) -> list[Design]:
             ways=args.ways,
             staging_bytes=args.staging or 0,
             disk_size_bytes=args.disk_size or 0,
-            charges_bookkeeping=trace.recording is not None,
+            overhead=overhead_of(trace),
         )
         for block_size_bytes, size_bytes, policy in itertools.product(
             args.block_size or [trace.block_size_bytes], args.size, args.policy
         )
     ]
+
+
+def _rules(args: argparse.Namespace, trace: Trace) -> tuple[Rule, ...]:
+    def paths(directories: list[str]) -> list[bytes]:
+        return list(
+            dict.fromkeys(os.fsencode(_traced_path(each, trace)) for each in directories if each is not None)
+        )
+
+    kept = paths(args.keep + (args.priority if None in args.keep else []))
+    protected, bypassed = [path for path in paths(args.priority) if path not in kept], paths(args.bypass)
+    if not args.process and (both := set(bypassed) & {*kept, *protected}):
+        raise UsageError(f"{os.fsdecode(min(both)) or '.'} cannot be both protected and bypassed")
+    recursive = not args.no_recursive
+    return (
+        *(Rule(path, recursive) for path in protected),
+        *(Rule(path, recursive, keep=True) for path in kept),
+        *(Rule(path, recursive, bypass=True, processes=tuple(args.process)) for path in bypassed),
+    )
 
 
 def _traced_path(path: str, trace: Trace) -> str:
@@ -127,9 +147,12 @@ def _print_table(rows: list[Row]) -> None:
     say(f"* Estimates, from the device model '{rows[0]['estimated_with']}'.")
 
 
-def _print_queues(rows: list[Row], disks: int, rate: int) -> None:
+def _print_queues(rows: list[Row], array: DiskArray) -> None:
     say()
-    say(f"Queueing estimates for {disks} disks on one controller, {rate} requests a second to each:")
+    say(
+        f"Queueing estimates for {array.disks} disks on one controller, "
+        f"{array.rate} requests a second to each:"
+    )
     print_table(
         ("policy", "size", "block", "with", "service", "response", "RPS misses", "controller", "speedup"),
         [

@@ -4,7 +4,8 @@ import subprocess
 
 import pytest
 
-from dirprio.analysis.advice import search
+from dirprio.analysis.advice import sampling
+from dirprio.analysis.traces.events import Columns, Event
 from trace_samples import answer, recording, run, save
 
 K = 1024
@@ -74,9 +75,13 @@ def test_a_process_that_would_lose_is_named(tmp_path):
 
 
 def test_files_beside_a_large_subdirectory_get_a_direct_rule(tmp_path):
-    reads = [("p", "top/index", 128 * K), *(("p", f"top/bulk/{number}", 64 * K) for number in range(9))]
-    (rule,) = answer("advise", recording(tmp_path / "trace", reads * 5), "--size", "256K")["rules"]
+    bulk = [("p", f"top/bulk/{number}", 64 * K) for number in range(45)]
+    reads = [each for at in range(0, 45, 9) for each in [("p", "top/index", 128 * K), *bulk[at : at + 9]]]
+    trace = recording(tmp_path / "trace", reads)
+    (rule,) = answer("advise", trace, "--size", "256K")["rules"]
     assert rule["command"] == "dirprio add /mnt/project/top --no-recursive"
+    (rule,) = answer("advise", trace, "--size", "256K", "--pin")["rules"]
+    assert rule["command"] == "dirprio pin /srv/project/top --max 256K --exclude '*/'"
 
 
 @pytest.mark.parametrize("size", ["64K", "1G"])
@@ -86,10 +91,80 @@ def test_it_says_when_no_rule_would_help(tmp_path, size):
     assert "No rule would help" in run("advise", trace, "--size", size)[1]
 
 
-def test_figures_come_from_the_whole_of_a_long_trace(tmp_path, monkeypatch):
-    trace = recording(tmp_path / "trace", [("p", "hot/f", K), ("p", "cold/f", 128 * K)] * 2500)
-    monkeypatch.setattr(search, "SEARCH_EVENTS", 100)
-    assert answer("advise", trace, "--size", "128K")["saved_bytes"] == 2499 * K
+def epochs(folder, files=200, count=5):
+    rng, reads = random.Random(2), [("python", f"{folder}{n % 7}/{n}", 64 * K) for n in range(files)]
+    return [each for _ in range(count) for each in rng.sample(reads, files)]
+
+
+@pytest.mark.parametrize("folder", ["train/", ""])
+def test_a_dataset_that_does_not_fit_is_kept(tmp_path, folder):
+    found = answer("advise", recording(tmp_path / "trace", epochs(folder)), "--size", "6400K")
+    assert found["with_rules"]["source_reads"] <= 1.02 * (200 + 4 * 100)
+    assert [rule["command"] for rule in found["rules"]] == [
+        f"dirprio add /mnt/project/{folder}"[:-1] + " --keep"
+    ]
+
+
+def test_a_backup_among_the_hot_files_is_bypassed(tmp_path):
+    reads = [
+        each
+        for n in range(1000)
+        for each in [("tar", f"home/{n}", 64 * K), ("app", f"home/{999 - n % 20}", 64 * K)]
+    ]
+    trace = recording(tmp_path / "trace", reads)
+    found = answer("advise", trace, "--size", "1536K")
+    assert [rule["command"] for rule in found["rules"]] == [
+        "dirprio add /mnt/project/home --bypass --process tar"
+    ]
+    assert found["with_rules"]["source_read_bytes_by_process"]["app"] == 20 * 64 * K
+    assert not any(rule["bypass"] for rule in answer("advise", trace, "--size", "1536K", "--pin")["rules"])
+
+
+def test_s3fifo_needs_no_rule_against_a_scan(tmp_path):
+    hot = [("p", f"hot/{number}", 64 * K) for number in range(10)]
+    reads = hot * 3 + [each for n in range(10) for each in [*hot, ("p", f"cold/{n}", 2048 * K)]]
+    trace = recording(tmp_path / "trace", reads)
+    rules = [answer("advise", trace, "--size", "2M", "--policy", each)["rules"] for each in ("lru", "s3fifo")]
+    assert [len(each) for each in rules] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("size", "smaller", "larger"), [("1G", 4096, None), ("4M", None, None), ("64K", None, 4096)]
+)
+def test_it_says_when_another_size_is_better(tmp_path, size, smaller, larger):
+    trace = recording(tmp_path / "trace", [("p", f"d/{n}", 64 * K) for n in range(60)] * 9)
+    found = answer("advise", trace, "--size", size, "--device", "ssd")
+    sizes = [found[key] and found[key]["size_bytes"] // K for key in ("smaller_cache", "larger_cache")]
+    assert sizes == [smaller, larger]
+    assert ("with --size 4M, misses read 3.8 MiB" in run("advise", trace, "--size", size)[1]) == any(sizes)
+
+
+def test_a_long_trace_is_searched_to_its_end_and_the_figures_are_exact(tmp_path, monkeypatch):
+    calm = [("p", f"small/{number % 4}", K) for number in range(20_000)]
+    late = [each for n in range(100) for each in [("p", "hot/f", 128 * K), ("p", f"cold/{n}", 512 * K)]]
+    monkeypatch.setattr(sampling, "SAMPLE_WORK", 1000)
+    found = answer("advise", recording(tmp_path / "trace", calm + late), "--size", "512K")
+    assert found["sampled"] and [rule["trace_path"] for rule in found["rules"]] == ["hot"]
+    assert found["saved_bytes"] == 99 * 128 * K
+
+
+def test_a_sample_of_the_blocks_gives_the_advice_of_the_whole(tmp_path, monkeypatch):
+    hot = [("p", f"hot/{number}", 300 * K) for number in range(150)]
+    reads = [each for n in range(4) for each in hot + [("p", f"cold/{n}/{m}", 999 * K) for m in range(60)]]
+    trace = recording(tmp_path / "trace", reads)
+    whole = answer("advise", trace, "--size", "64M")
+    monkeypatch.setattr(sampling, "SAMPLE_WORK", 2500)
+    sampled = answer("advise", trace, "--size", "64M")
+    assert (whole.pop("sampled"), sampled.pop("sampled")) == (False, True)
+    assert whole == sampled and whole["rules"]
+
+
+def test_a_shrunken_file_keeps_exactly_its_share():
+    shrinker, size = sampling._Shrinker(5, K), 100 * K
+    reads = [Event("read", "f", at, 700, path="d/f", file_size_bytes=size) for at in range(0, size, 700)]
+    kept = [event for event, _ in shrinker.shrink(Columns.of(reads))]
+    assert [event.offset for event in kept[1:]] == [event.offset + event.length for event in kept[:-1]]
+    assert (kept[0].offset, kept[-1].offset + kept[-1].length, kept[0].file_size_bytes) == (0, 20 * K, 20 * K)
 
 
 def test_the_printed_line_survives_a_shell(tmp_path):

@@ -4,11 +4,11 @@ import tracemalloc
 
 import pytest
 
-from dirprio.analysis.simulation import queueing
-from dirprio.analysis.simulation.design import Design
+from dirprio.analysis.simulation import queueing, sweep
+from dirprio.analysis.simulation.design import Design, DiskArray
 from dirprio.analysis.simulation.device_counters import Transfer
-from dirprio.analysis.simulation.write_back import new_simulator
-from dirprio.analysis.traces.events import Event
+from dirprio.analysis.simulation.simulator import Simulator
+from dirprio.analysis.traces.events import Columns, Event
 from dirprio.cache.rules import Rule
 from trace_samples import answer, recording, run, save
 
@@ -25,9 +25,9 @@ def simulate(trace, options):
 
 def played(events, size_bytes=8 * K, **design):
     """The simulator after some events, and the (is_write, offset, length) that reached the source."""
-    simulator = new_simulator(Design(size_bytes, 4 * K, **design))
+    simulator = Simulator(Design(size_bytes, 4 * K, **design))
     simulator.source.log = []
-    simulator.feed(events)
+    simulator.feed(Columns.of(events))
     simulator.finish()
     return simulator, [(each.is_write, each.offset, each.length) for each in simulator.source.log]
 
@@ -72,6 +72,37 @@ def test_bare_numbers_give_what_the_same_requests_give(tmp_path):
     table = save(tmp_path, "op,offset,size\n" + "".join(f"r,{n * K},{K}\n" for n in blocks), "table")
     options = "--size 1K,9K,1M --block-size 1K --policy lru,clock,fifo"
     assert simulate(numbers(tmp_path, blocks), options) == simulate(table, options)
+
+
+@pytest.mark.parametrize("extra", ["", "delete,0,0,0\n"])
+@pytest.mark.parametrize("column", ["device", "path"])
+def test_the_uniform_simulator_agrees_with_the_general_one(tmp_path, monkeypatch, column, extra):
+    rng = random.Random(6)
+    columns = ["rrrrwwf", "01", range(0, 30 * K, 512), [0, 1, K, K, 3 * K]]
+    rows = "".join(",".join(str(rng.choice(each)) for each in columns) + "\n" for _ in range(1500))
+    trace = save(tmp_path, f"op,{column},offset,size\n{rows}{extra}{rows}")
+    options = "--size 1K,25K,1M --block-size 1K --policy lru,clock,fifo,s3fifo"
+    fast = simulate(trace, options)
+    monkeypatch.setattr(sweep, "is_plain", lambda design: False)
+    assert fast == simulate(trace, options)
+
+
+def test_a_kept_rule_hits_by_the_share_that_fits(tmp_path):
+    rng, files = random.Random(7), [("python", f"train/{number}", 64 * K) for number in range(200)]
+    trace = recording(tmp_path / "trace", [each for _ in range(5) for each in rng.sample(files, 200)])
+    hits = [
+        simulate(trace, f"--size 6400K {rule}")[0]["hits"]
+        for rule in ("--priority train", "--keep train", "--priority train --keep")
+    ]
+    assert hits[0] < 200 and hits[1:] == [400, 400]
+
+
+def test_a_bypassing_process_is_served_but_changes_nothing(tmp_path):
+    hot, old = ("app", "d/hot", K), ("app", "d/old", K)
+    scan = [("a-backup-with-a-long-name", f"d/{name}", K) for name in ("old", "x", "y")]
+    trace = recording(tmp_path / "trace", [old, hot, *scan, ("app", "d/new", K), hot])
+    rules = ("--bypass d --process a-backup-with-a", "--bypass d --process other", "--bypass d")
+    assert [simulate(trace, f"--size 2K {rule}")[0]["hits"] for rule in rules] == [2, 1, 0]
 
 
 def test_case_1(tmp_path):
@@ -198,10 +229,10 @@ def test_the_measured_device_recovers_both_costs(tmp_path):
 def test_a_lone_idle_disk_takes_seek_and_half_a_turn():
     rng = random.Random(4)
     requests = [[Transfer(False, "", rng.randrange(260_000) * K, K)] for _ in range(900)]
-    result = queueing.run(requests, disks=1, rate=10, has_buffer=False)
+    result = queueing.run(requests, DiskArray(1, 10), has_buffer=False)
     assert result["service_seconds"] == pytest.approx(0.030 + 0.0083 + 0.001, rel=0.04)
     assert (result["rps_miss_ratio"], result["saturated"]) == (0, False)
-    assert queueing.run(requests, disks=1, rate=40, has_buffer=False)["saturated"]
+    assert queueing.run(requests, DiskArray(1, 40), has_buffer=False)["saturated"]
 
 
 def test_the_four_way_comparison(tmp_path):
@@ -232,6 +263,10 @@ def test_memory_does_not_grow_with_the_trace(tmp_path):
         "--size 1M --policy mru",
         "--size 1M --write-miss block",
         "--size 1M --disks 2",
+        "--size 1M --keep",
+        "--size 1M --process tar",
+        "--size 1M --priority a --bypass a",
+        "--size 1M --unit time=sectors",
     ],
 )
 def test_wrong_usage(tmp_path, options):

@@ -22,13 +22,22 @@ def test_the_figures_of_a_small_trace(tmp_path):
     assert found["service_nanoseconds"]["mean"] == 4e6
     assert found["service_nanoseconds"]["median"] == pytest.approx(2e6, rel=0.06)
     assert found["working_set"]["bytes"] == 3072
-    assert [window["mean_bytes"] for window in found["working_set"]["windows"]] == [1024, 1792, 2304]
+    assert [window["mean_bytes"] for window in found["working_set"]["windows"]] == [1024, 2048, 3072]
     assert found["miss_ratio_curve"] == [{"size_bytes": 3072, "hits": 1, "miss_ratio": pytest.approx(2 / 3)}]
     assert [(each["path"], each["read_bytes"], each["footprint_bytes"]) for each in found["directories"]] == [
         ("a", 3072, 2048),
         ("b", 0, 1024),
     ]
     assert [(each["name"], each["writes"]) for each in found["processes"]] == [("cat", 0), ("ed", 1)]
+
+
+def test_the_working_set_is_the_mean_of_whole_windows(tmp_path):
+    blocks = random.Random(3).choices(range(30), k=77)
+    found = answer("analyze", save(tmp_path, "".join(f"{n}\n" for n in blocks)), "--block-size", "1K")
+    for power, window in enumerate(found["working_set"]["windows"]):
+        sizes = [len(set(blocks[at : at + 2**power])) * 1024 for at in range(len(blocks) - 2**power + 1)]
+        assert window == {"requests": 2**power, "mean_bytes": sum(sizes) // len(sizes)}
+    assert power == 6
 
 
 def test_seeks_go_either_way(tmp_path):
@@ -81,4 +90,4 @@ def test_the_page_never_replaces_the_trace(tmp_path):
 def test_a_trace_with_no_requests(tmp_path, command):
     trace = recording(tmp_path / "trace", [])
     status, out, err = run(*command.format(trace).split(), trace)
-    assert (status, err) == (0, "") and out
+    assert status == 0 and out and "the recording is empty" in err

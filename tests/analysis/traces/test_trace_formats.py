@@ -8,10 +8,12 @@ from pathlib import Path
 import pytest
 import zstandard
 
+from dirprio.analysis.traces.detection import READERS
 from dirprio.analysis.traces.events import Event
+from dirprio.analysis.traces.options import FORMAT_NAMES
 from dirprio.errors import DirprioError
 from harness import DIRPRIO
-from trace_samples import SAMPLES, answer, read, recording, run, save
+from trace_samples import SAMPLES, answer, read, recording, requests, run, save
 
 ALL = SAMPLES | {"blocks": "1\n2\n*\n1\n", "arc": "8 16 0 0\n8 8 0 1\n"}
 AS_SAVED = {
@@ -32,12 +34,8 @@ AS_SAVED = {
 }
 
 
-def requests(events):
-    return [(event.op, event.offset, event.length) for event in events]
-
-
 @pytest.mark.parametrize("name", SAMPLES)
-def test_each_format_is_told_and_read(tmp_path, name):
+def test_each_format_is_detected_and_read(tmp_path, name):
     found, events, notes = read(save(tmp_path, SAMPLES[name]))
     assert (found, notes) == (name, [])
     assert requests(events) == [("read", 4096, 8192), ("write", 0, 4096), ("read", 4096, 4096)]
@@ -53,7 +51,7 @@ def test_files_as_people_save_them_read_like_clean_ones(tmp_path, name):
         assert read(save(tmp_path, change(ALL[name])))[:2] == clean, form
 
 
-@pytest.mark.parametrize("name", ["msr", "spc", "csv"])
+@pytest.mark.parametrize("name", ["msr", "spc", "alibaba", "tencent", "cloudphysics", "systor", "csv"])
 def test_tables_as_spreadsheets_save_them(tmp_path, name):
     text = SAMPLES[name]
     clean = requests(read(save(tmp_path, text))[1])
@@ -112,7 +110,7 @@ def test_times_take_their_unit_from_the_header_or_are_dates(tmp_path):
 @pytest.mark.parametrize("name", ALL)
 def test_a_bad_line_is_named(tmp_path, name):
     lines = ALL[name].splitlines()
-    path = save(tmp_path, "\n".join([*lines[:2], "", "7 oops", *lines[2:]]))
+    path = save(tmp_path, "\n".join([*lines[:2], "", "7 Oops", *lines[2:]]))
     with pytest.raises(DirprioError, match="line 4: "):
         read(path)
 
@@ -195,3 +193,16 @@ def test_standard_input_serves_several_passes(tmp_path):
     header, *rows = (line.split(",") for line in piped.splitlines())
     assert [row[header.index("hits")] for row in rows] == ["0", "1"]
     assert header == list(answer("simulate", save(tmp_path, "1\n"), *options, "--jobs", "1")[0])
+
+
+def test_the_command_line_offers_every_reader():
+    assert set(FORMAT_NAMES) == set(READERS)
+
+
+@pytest.mark.parametrize("command", ["analyze", "simulate --size 8G,9G --jobs 2"])
+def test_running_out_of_memory_is_one_line(tmp_path, command):
+    trace = save(tmp_path, "op,offset,length\n" + "".join(f"r,{n << 30},{1 << 30}\n" for n in range(4)))
+    limited = ["prlimit", f"--data={70 << 20}", *DIRPRIO, *command.split(), trace, "--block-size", "512"]
+    done = subprocess.run(limited, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "out of memory" in done.stderr and "--block-size" in done.stderr

@@ -5,19 +5,21 @@ from collections.abc import Iterator
 
 from dirprio.analysis.traces.events import BlockNumbers
 from dirprio.analysis.traces.formats.fields import whole_number
-from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, is_comment, start_of_data
-from dirprio.analysis.traces.lines import BadLine, Chunk
+from dirprio.analysis.traces.formats.parsing import is_comment, start_of_data
+from dirprio.analysis.traces.lines import BadLine
+from dirprio.analysis.traces.options import TraceOptions
+from dirprio.analysis.traces.reading import ReadPass, Sample
 
 _LINE = re.compile(r'\s*"?(\d+|0x[0-9a-f]+)(\.\d+)?(e[+-]?\d+)?"?[\s,;]*$', re.IGNORECASE)
 _MAX_NUMBER = (1 << 64) - 1
 
 
-def find_start(sample: Sample, options: ReaderOptions) -> int | None:
+def find_start(sample: Sample, options: TraceOptions) -> int | None:
     return start_of_data(sample, _LINE.match)
 
 
-def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[BlockNumbers]:
-    for first, lines in chunks:
+def read(reading: ReadPass) -> Iterator[BlockNumbers]:
+    for first, lines in reading.chunks():
         try:
             numbers = BlockNumbers(map(int, filter(None, lines)))
             is_plain = min(numbers) >= 0 and max(numbers) <= _MAX_NUMBER

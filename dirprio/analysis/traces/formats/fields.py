@@ -2,27 +2,15 @@
 
 import math
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from dirprio.analysis.traces.events import DELETE, FSYNC, READ, TRUNCATE, WRITE
-
 _MAX_DIGITS = 25
+_MAX_REAL = 1e30
 _GROUPED = re.compile(r"\d{1,3}(?:([ '’\xa0\u202f])\d{3})(?:\1\d{3})*|\d{1,3}([.,])\d{3}(?:\2\d{3})+")  # noqa: RUF001
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _ZERO_FRACTION = re.compile(r"(\d+)[.,]0+")
 _HEXADECIMAL = re.compile(r"0x[0-9a-f]+", re.IGNORECASE)
-
-OPERATION_NAMES = {
-    name: op
-    for op, names in {
-        READ: "r rd ra rs rm read reads pread pread64 get",
-        WRITE: "w wr ws wm write writes pwrite pwrite64 put",
-        FSYNC: "f sync fsync fdatasync datasync flush",
-        TRUNCATE: "truncate ftruncate",
-        DELETE: "delete unlink",
-    }.items()
-    for name in names.split()
-}
 
 
 def whole_number(text: str, what: str) -> int:
@@ -51,7 +39,7 @@ def real_number(text: str, what: str) -> float:
         value = float(text if "." in text or text.count(",") > 1 else text.replace(",", "."))
     except ValueError:
         value = float(re.sub(r"\D", "", text)) if _GROUPED.fullmatch(text) else math.nan
-    if not 0 <= value < 1e30:
+    if not 0 <= value < _MAX_REAL:
         raise ValueError(f"the {what} {text[:40]!r} is not a plain number from 0 up")
     return value
 
@@ -62,14 +50,29 @@ def timestamp_seconds(text: str, unit_seconds: float) -> float:
         return real_number(text, "time") * unit_seconds
     text = text.strip()
     try:
-        moment = datetime.fromisoformat(f"1970-01-01 {text}" if text[2:3] == ":" else text.replace("/", "-"))
+        timestamp = datetime.fromisoformat(
+            f"1970-01-01 {text}" if text[2:3] == ":" else text.replace("/", "-")
+        )
     except ValueError:
         raise ValueError(f"the time {text[:40]!r} is neither a number nor like 2024-12-31 23:59:59") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return (timestamp if timestamp.tzinfo else timestamp.replace(tzinfo=UTC)).timestamp()
 
 
-def operation(text: str) -> str:
-    op = OPERATION_NAMES.get(text.strip().lower())
-    if op is None:
-        raise ValueError(f"the operation {text[:40]!r} is not read, write, fsync, truncate or delete")
-    return op
+def plain_integers(cells: Sequence[str]) -> list[int]:
+    """A column of bare digits, at speed. Whatever this refuses is left to `whole_number`."""
+    if not "".join(cells).encode("ascii").isdigit():
+        raise ValueError("not bare digits")
+    return list(map(int, cells))
+
+
+def plain_reals(cells: Sequence[str]) -> list[float]:
+    """A column of digits with or without a point, at speed. The rest is left to `real_number`."""
+    check_plain_reals(cells)
+    if sum(values := list(map(float, cells))) >= _MAX_REAL:
+        raise ValueError("too large")
+    return values
+
+
+def check_plain_reals(cells: Sequence[str]) -> None:
+    if not "".join(cells).encode("ascii").replace(b".", b"").isdigit():
+        raise ValueError("not plain numbers")

@@ -3,20 +3,22 @@
 import re
 from collections.abc import Iterator
 
-from dirprio.analysis.traces.events import FSYNC, READ, WRITE, Event
+from dirprio.analysis.traces.events import FSYNC, READ, WRITE, Columns, Event
 from dirprio.analysis.traces.formats.fields import whole_number
-from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, first_match, parse_each
-from dirprio.analysis.traces.lines import Chunk, numbered
+from dirprio.analysis.traces.formats.parsing import first_match, parse_each
+from dirprio.analysis.traces.lines import numbered
+from dirprio.analysis.traces.options import TraceOptions
+from dirprio.analysis.traces.reading import ReadPass, Sample
 
 _SIGNATURE = re.compile(r"\s*fio\s+version\s+(\d+)\s+iolog\s*$", re.IGNORECASE)
 _ACTIONS = {"read": READ, "write": WRITE, "sync": FSYNC, "datasync": FSYNC, "sync_file_range": FSYNC}
 
 
-def find_start(sample: Sample, options: ReaderOptions) -> int | None:
+def find_start(sample: Sample, options: TraceOptions) -> int | None:
     return first_match(sample, _SIGNATURE)
 
 
-def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
+def read(reading: ReadPass) -> Iterator[Columns]:
     version = ""
 
     def parse(line: str) -> Event | None:
@@ -37,7 +39,7 @@ def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event
             raise ValueError(f"{line[:60]!r} is not `file action offset length`")
         path, action, offset, length = cells
         if (action := action.lower()) == "trim":
-            options.note("trims are left out")
+            reading.left_out["trims"] += 1
         if action in ("trim", "wait"):
             return None
         if action not in _ACTIONS:
@@ -47,4 +49,4 @@ def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event
         start = whole_number(offset, "offset")
         return Event(_ACTIONS[action], path, start, whole_number(length, "length"), seconds, path)
 
-    return parse_each(numbered(chunks), parse)
+    return parse_each(numbered(reading.chunks()), parse)

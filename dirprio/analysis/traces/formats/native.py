@@ -2,17 +2,22 @@
 
 import dataclasses
 import gzip
+import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
-from dirprio.analysis.traces.events import OPERATIONS, Event
-from dirprio.analysis.traces.formats.parsing import ReaderOptions, Sample, first_match, parse_each
-from dirprio.analysis.traces.lines import BadLine, Chunk, numbered
+from dirprio.analysis.traces.events import OPERATIONS, Columns, Event
+from dirprio.analysis.traces.formats.fields import plain_integers
+from dirprio.analysis.traces.formats.parsing import first_match, parse_each, split_columns
+from dirprio.analysis.traces.lines import BadLine
+from dirprio.analysis.traces.options import TraceOptions
+from dirprio.analysis.traces.reading import ReadPass, Sample
 
 VERSION = 1
 _SIGNATURE = re.compile(r"\s*dirprio-trace\s+(\d{1,9})\s*(.*)", re.IGNORECASE)
+_MAX_REQUEST_LINE = 200  # characters
 _OPERATION_OF = {op[0]: op for op in OPERATIONS}
 
 
@@ -66,7 +71,7 @@ def _number(known: dict[tuple[int, str], int], kind: str, key: tuple[int, str], 
     return known[key]
 
 
-def find_start(sample: Sample, options: ReaderOptions) -> int | None:
+def find_start(sample: Sample, options: TraceOptions) -> int | None:
     return first_match(sample, _SIGNATURE)
 
 
@@ -89,23 +94,66 @@ def parse_header(number: int, line: str) -> Recording:
     raise BadLine(number, "the header is damaged")
 
 
-def read(chunks: Iterator[Chunk], options: ReaderOptions) -> Iterator[list[Event]]:
-    lines = numbered(chunks)
-    next(lines, None)  # the header
-    parser = _Parser()
-    yield from parse_each(lines, parser.parse)
+def read(reading: ReadPass) -> Iterator[Columns]:
+    parser = _Parser(reading.wants_times)
+    for first, lines in reading.chunks(keep_unterminated=False):
+        if first == reading.sample[0][0]:  # the header
+            first, lines = first + 1, lines[1:]
+        try:
+            batch = parser.parse_all(lines)
+        except (ValueError, TypeError, LookupError, OverflowError):
+            yield from parse_each(enumerate(lines, first), parser.parse)
+        else:
+            yield batch
     if parser.dropped:
-        options.note(f"{parser.dropped} events were lost while recording")
+        reading.note(f"{parser.dropped} events were lost while recording")
     if not parser.has_ended:
-        options.note("the recording did not end properly; the events up to the cut are used")
+        reading.note("the recording did not end properly; the events up to the cut are used")
 
 
 class _Parser:
-    def __init__(self) -> None:
+    def __init__(self, wants_times: bool) -> None:
+        self._wants_times = wants_times
         self.dropped = 0
         self.has_ended = False
         self._names: dict[str, dict[str, tuple[str, str]]] = {"file": {}, "process": {}}
         self._time_microseconds = 0
+
+    def parse_all(self, lines: list[str]) -> Columns:
+        """What `parse` gives for each line, at speed. If this raises, `parse` can take the same lines."""
+        dropped = self.dropped
+        try:
+            requests = [line for line in lines if line[1:2] == " "]
+            if len(requests) < len(lines):
+                for line in [line for line in lines if line[1:2] != " "]:
+                    self._declare(*line.split(None, 3))
+            return self._parse_requests(requests)
+        except Exception:
+            self.dropped = dropped
+            raise
+
+    def _parse_requests(self, lines: list[str]) -> Columns:
+        ops, steps, files, offsets, lengths, sizes, processes, source_ns, source_bytes = split_columns(
+            lines, " "
+        )
+        times = list(itertools.accumulate(map(int, steps), initial=self._time_microseconds))
+        identities, paths = zip(*map(self._names["file"].__getitem__, files), strict=True)
+        batch = Columns(
+            list(map(_OPERATION_OF.__getitem__, ops)),
+            identities,
+            plain_integers(offsets),
+            plain_integers(lengths),
+            [time / 1e6 for time in times[1:]] if self._wants_times else [None] * len(lines),
+            paths,
+            [name for _, name in map(self._names["process"].__getitem__, processes)],
+            [time / 1e9 for time in plain_integers(source_ns)],
+            plain_integers(source_bytes),
+            plain_integers(sizes),
+        )
+        if not batch.is_within_limits() or max(map(len, lines)) > _MAX_REQUEST_LINE:
+            raise ValueError("over a limit")
+        self._time_microseconds = times[-1]
+        return batch
 
     def parse(self, line: str) -> Event | None:
         cells = line.split()
@@ -116,7 +164,10 @@ class _Parser:
                 self._declare(*line.split(None, 3))
                 return None
             _, step, file, offset, length, size, process, source_ns, source_bytes = cells
-            if not (offset + length + size + source_ns + source_bytes).isdecimal() or len(line) > 200:
+            if (
+                not (offset + length + size + source_ns + source_bytes).isdecimal()
+                or len(line) > _MAX_REQUEST_LINE
+            ):
                 raise ValueError
             self._time_microseconds += int(step)
             identity, path = self._names["file"][file]

@@ -1,35 +1,19 @@
 """What the readers share: finding the first line of data, and turning lines or rows into batches."""
 
-import csv
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import TypeVar
 
-from dirprio.analysis.traces.events import MAX_REQUEST_BYTES, Event
-from dirprio.analysis.traces.lines import BadLine, Chunk
+from dirprio.analysis.traces.events import MAX_OFFSET_BYTES, MAX_REQUEST_BYTES, Columns, Event
+from dirprio.analysis.traces.lines import BadLine
+from dirprio.analysis.traces.reading import Sample
 
-DELIMITERS = ",;\t|"
-MAX_OFFSET_BYTES = 1 << 80
-_BATCH_EVENTS = 4096
-_NUMERIC = re.compile(
-    r"""[\s"'+-]*(\d|(nan|inf|#?n/a|#[a-z/0]+[!?])(\W|$))""", re.IGNORECASE
-)  # or a failed one
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+BATCH_EVENTS = 4096
+# The start of a number, or what a spreadsheet leaves in place of one that it could not compute.
+_NUMERIC = re.compile(r"""[\s"'+-]*(\d|(nan|inf|#?n/a|#[a-z/0]+[!?])(\W|$))""", re.IGNORECASE)
 
-Sample = list[tuple[int, str]]  # the first lines that are not blank, with their numbers
 Record = TypeVar("Record")
-
-
-@dataclass(frozen=True)
-class ReaderOptions:
-    """What a reader needs to know beside the lines."""
-
-    columns: dict[str, str]
-    sector_bytes: int
-    block_size_bytes: int
-    note: Callable[[str], None]
 
 
 def first_match(sample: Sample, pattern: re.Pattern[str]) -> int | None:
@@ -52,33 +36,18 @@ def is_comment(line: str) -> bool:
     return text in ("", "*") or (text[0] == "#" and not _NUMERIC.match(text))
 
 
-def split_row(line: str) -> tuple[str, list[str]]:
-    """The delimiter that yields the most cells, and those cells."""
-    splits = [(each, next(csv.reader([line], delimiter=each, skipinitialspace=True))) for each in DELIMITERS]
-    return max(splits, key=lambda split: len(split[1]))
-
-
-def rows(chunks: Iterator[Chunk]) -> Iterator[tuple[int, list[str]]]:
-    """The rows of a table that are not blank, with their line numbers. The first sets the delimiter."""
-    first, lines = next((chunk for chunk in chunks if chunk[1]), (1, [""]))
-    text = (line + "\n" for _, chunk in itertools.chain([(first, lines)], chunks) for line in chunk)
-    delimiter = split_row(lines[0])[0]
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    number = first
-    try:
-        for row in reader:
-            if joined := "".join(row).strip():
-                if delimiter == "," and "," in joined:  # in such a file it is no decimal comma
-                    row = [cell.replace(",", "") if _THOUSANDS.fullmatch(cell) else cell for cell in row]
-                yield number, row
-            number = first + reader.line_num
-    except csv.Error as error:
-        raise BadLine(number, f"{error}; is a quote left open?") from None
+def split_columns(lines: list[str], delimiter: str) -> list[list[str]]:
+    """The columns of lines with no quotes, at speed. Raises ValueError unless all are equally wide."""
+    step = lines[0].count(delimiter) + 2
+    cells = f"{delimiter}\n{delimiter}".join(lines).split(delimiter)  # a "\n" cell marks each line's end
+    if len(cells) != step * len(lines) - 1 or cells[step - 1 :: step].count("\n") != len(lines) - 1:
+        raise ValueError("the lines differ in width")
+    return [cells[column::step] for column in range(step - 1)]
 
 
 def parse_each(
     records: Iterable[tuple[int, Record]], parse: Callable[[Record], Event | None]
-) -> Iterator[list[Event]]:
+) -> Iterator[Columns]:
     """`parse` returns None for what is no request, and raises ValueError for what is wrong."""
     batch: list[Event] = []
     for number, record in records:
@@ -93,8 +62,8 @@ def parse_each(
         if event.offset > MAX_OFFSET_BYTES:
             raise BadLine(number, "the offset is over the limit of 2^80 bytes")
         batch.append(event)
-        if len(batch) == _BATCH_EVENTS:
-            yield batch
+        if len(batch) == BATCH_EVENTS:
+            yield Columns.of(batch)
             batch = []
     if batch:
-        yield batch
+        yield Columns.of(batch)
