@@ -1,67 +1,12 @@
 """Loops that do for the simulator what many calls of `get` and `put` would do, several times as fast."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from dirprio.cache.orders import Clock, Fifo, Lru
-from dirprio.cache.pools import Block, BlockCache, CachedFile
+from dirprio.cache.pools import BlockCache, CachedFile
 
 # These keep nothing but their one queue, so moving a victim to its end is the same as replacing it.
 _SINGLE_QUEUE_ORDERS = (Fifo, Lru, Clock)
-
-
-def replay(cache: BlockCache, file: CachedFile, indexes: Iterable[int], size_bytes: int) -> list[int]:
-    """Do `cache.get(file, index) or cache.put(file, index, size_bytes)` for each; return those that missed.
-
-    The cache must be a plain one, with no overhead and no `on_evict`, that holds nothing but blocks of
-    this size from this file, which is under no rule. A victim's object is reused for the block that
-    replaces it.
-    """
-    account = file.account
-    blocks = file.blocks or {}
-    if account is not cache.normal or cache.on_evict or cache.used_bytes != len(blocks) * size_bytes:
-        raise ValueError("replay needs a plain cache that holds only this file")
-    indexes = list(indexes)
-    capacity = cache.size_bytes // size_bytes
-    if not capacity:
-        account.misses += len(indexes)
-        return indexes
-
-    order = account.order
-    is_single_queue = type(order) in _SINGLE_QUEUE_ORDERS
-    touch = order.queue.move_to_end if type(order) is Lru else order.touch
-    look_up, add, victim, requeue = blocks.get, order.add, order.victim, order.queue.move_to_end
-    missed: list[int] = []
-    note_miss = missed.append
-    free = free_before = capacity - len(blocks)
-    for index in indexes:
-        block = look_up(index)
-        if block is not None:
-            touch(block)
-            continue
-        note_miss(index)
-        if free:
-            free -= 1
-            block = Block(file, index, size_bytes, None)
-            add(block)
-        else:
-            block = victim()
-            del blocks[block.index]
-            if is_single_queue:
-                requeue(block)
-                block.index = index
-            else:
-                order.remove(block)
-                block.index = index
-                add(block)
-        blocks[index] = block
-
-    file.blocks = blocks or None
-    cache.used_bytes = account.bytes = len(blocks) * size_bytes
-    account.hits += len(indexes) - len(missed)
-    account.misses += len(missed)
-    account.evictions += len(missed) - (free_before - free)
-    return missed
 
 
 def get_all(cache: BlockCache, file: CachedFile, indexes: range) -> list[int]:

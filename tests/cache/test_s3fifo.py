@@ -6,7 +6,14 @@ import random
 import pytest
 
 from dirprio.cache.pools import BlockCache, CachedFile
-from dirprio.cache.replay import replay
+
+
+def count_hits(cache, indexes):
+    file = CachedFile(cache.normal)
+    for index in indexes:
+        if cache.get(file, index) is None:
+            cache.put(file, index, 1)
+    return cache.normal.hits
 
 
 def zipf(count):
@@ -36,7 +43,7 @@ HITS = {
 @pytest.mark.parametrize(("trace", "blocks"), HITS)
 def test_it_hits_as_libcachesim_does(trace, blocks):
     indexes, cache = TRACES[trace](), BlockCache(blocks, "s3fifo")
-    hits = len(indexes) - len(replay(cache, CachedFile(cache.normal), indexes, 1))
+    hits = count_hits(cache, indexes)
     assert hits == pytest.approx(HITS[trace, blocks], abs=len(indexes) / 1000)
 
 
@@ -66,6 +73,6 @@ def test_a_ghost_outlasts_the_object_that_stood_for_its_file():
 
 def test_ghosts_go_when_the_cache_shrinks():
     cache = BlockCache(1000, "s3fifo")
-    replay(cache, CachedFile(cache.normal), range(5000), 1)
+    count_hits(cache, range(5000))
     cache.resize(10)
     assert len(cache.normal.order._ghosts) <= 12

@@ -6,7 +6,7 @@ import pytest
 
 from dirprio.cache.orders import POLICIES
 from dirprio.cache.pools import BlockCache, CachedFile, Overhead
-from dirprio.cache.replay import get_all, put_all, replay
+from dirprio.cache.replay import get_all, put_all
 from dirprio.cache.rules import Rule
 
 
@@ -19,30 +19,6 @@ def state(cache, files):
     held = [file.blocks and {index: block.index for index, block in file.blocks.items()} for file in files]
     orders = [(listed(file.account.order), listed(file.account.own_order)) for file in files]
     return cache.used_bytes, cache.charged_bytes, cache.pool_totals(), held, orders
-
-
-@pytest.mark.parametrize("policy", POLICIES)
-def test_replay(policy):
-    rng = random.Random(1)
-    for size_bytes in range(0, 130, 7):
-        fast, slow = BlockCache(size_bytes, policy), BlockCache(size_bytes, policy)
-        fast_file, slow_file = CachedFile(fast.normal), CachedFile(slow.normal)
-        for _ in range(20):
-            indexes = rng.choices(range(16), k=rng.randrange(12))
-            missed = []
-            for index in indexes:
-                if slow.get(slow_file, index) is None:
-                    missed.append(index)
-                    slow.put(slow_file, index, 10)
-            assert replay(fast, fast_file, indexes, 10) == missed
-            assert state(fast, [fast_file]) == state(slow, [slow_file])
-
-
-def test_replay_refuses_a_shared_cache():
-    cache = BlockCache(100)
-    cache.put(CachedFile(cache.normal), 0, 10)
-    with pytest.raises(ValueError):
-        replay(cache, CachedFile(cache.normal), [1], 10)
 
 
 @pytest.mark.parametrize("policy", POLICIES)
