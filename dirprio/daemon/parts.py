@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from dirprio.cache.rules import PriorityTable
 from dirprio.fs.activity import Activity
+from dirprio.fs.after_lock import AfterLock
 from dirprio.fs.ahead.ahead import Ahead
 from dirprio.fs.ahead.fetching import Fetcher
 from dirprio.fs.ahead.staging import Staging
@@ -149,7 +150,7 @@ def build_filesystem(
     # Opens and locks
     opens = locks = open_state = None
     if needs.track_opens:
-        locks = Locks(opener, coherence, data, record)
+        locks = Locks(opener, AfterLock(dentries, watcher, coherence, tree), data, record)
         opens = Opens(
             source.descriptors, table, opener, coherence, writer, data, locks, record, needs.guards_exec
         )

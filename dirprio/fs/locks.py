@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dirprio.errors import os_error
+from dirprio.fs.after_lock import AfterLock
 from dirprio.fs.coherence.opener import Opener
-from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.inodes.record import LOCKED, NodeRecord
@@ -62,13 +62,13 @@ class FileLocks:
 
 
 class Locks:
-    def __init__(self, opener: Opener, coherence: Coherence, data: FileData, record: NodeRecord) -> None:
+    def __init__(self, opener: Opener, after_lock: AfterLock, data: FileData, record: NodeRecord) -> None:
         self.unlocked = threading.Condition()  # notified when a lock goes; it also guards the three below
         self.unlocks = 0
         self._is_frozen = False
         self._files: dict[Node, FileLocks] = {}
         self._opener = opener
-        self._coherence = coherence
+        self._after_lock = after_lock
         self._data = data
         self._record = record
 
@@ -133,7 +133,7 @@ class Locks:
             if own:
                 self._note_unlock()  # it may have been a write lock
         if is_new_range:
-            self._see_changes(node, is_first)
+            self._after_lock.catch_up(node, is_first)
         return True
 
     def flock(self, opened: OpenFile, kind: int) -> bool:
@@ -152,7 +152,7 @@ class Locks:
                 self._drop_flock(file, opened)
                 return False
             file.flocks[opened.handle] = descriptor
-        self._see_changes(opened.node, is_first)
+        self._after_lock.catch_up(opened.node, is_first)
         return True
 
     def release_owner(self, opened: OpenFile, owner: int) -> None:
@@ -242,11 +242,6 @@ class Locks:
         """The next holder, wherever it is, must find what was written under the lock."""
         with self._data.settled(node):
             pass
-
-    def _see_changes(self, node: Node, is_first: bool) -> None:
-        """The last holder may have written within one tick of the source's clock, which no stamp shows."""
-        with suppress(OSError):  # the lock is held, and the next read will meet the error
-            self._coherence.ask_server(node, suspect=is_first or node.volume.kind.close_to_open)
 
 
 def _packed(lock: RecordLock) -> bytes:

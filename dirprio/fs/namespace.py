@@ -182,6 +182,7 @@ class Namespace:
                 # Made in the source a moment ago. ESTALE has the kernel look the name up again, and then
                 # report EEXIST or open the file, as the caller's flags and rights decide.
                 self._dentries.forget_listing(directory)
+                self._coherence.ask_server_for_names(directory)
                 if name is not None and directory.volume.remote:  # its cached listing may still lack the name
                     with suppress(OSError):
                         if (found := self._tree.look_again(directory, name)) is not None:

@@ -98,7 +98,7 @@ class KernelDriver:
                 fs.opens.by_handle.get,
                 fs.locks,
                 replies,
-                lambda node_id: self._invalidations.await_contents(fs.table.by_id[node_id]),
+                lambda node_id: self._invalidations.await_after_lock(fs.table.by_id[node_id]),
             )
             stale[Op.OPEN] = functools.partial(opening.quick_open, unchecked=True)
             quick = quick | opening.quick | closing.quick

@@ -175,6 +175,11 @@ class Invalidations(Listener):
         """Hold back a reply that would let its caller go on to read pages that are known to be stale."""
         self._contents.wait((node.id, b""), _WAIT_SECONDS)
 
+    def await_after_lock(self, node: Node) -> None:
+        """Hold back a lock until the kernel has dropped the file's stale pages, and stale dentries."""
+        self.await_contents(node)
+        self._names.wait(None, _WAIT_SECONDS)
+
     def await_all(self, seconds: float) -> None:
         self._contents.wait(None, seconds)
 

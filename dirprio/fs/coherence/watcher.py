@@ -97,6 +97,12 @@ class Watcher:
                 return any(directory in each for each in self._renamed_in)
             return (directory, name) in self._pending or (directory, name) in self._applying
 
+    def pending_names(self, directory: Node) -> set[bytes]:
+        """The names in a directory whose events are yet to be applied."""
+        self.has_event(directory)
+        with self._reading:
+            return {name for node, name in (*self._pending, *self._applying) if node is directory}
+
     def shares_watch(self, node: Node, path: bytes) -> bool:
         """Whether a path leads to the very inode of the kernel that a watched node stands for."""
         mask = _EVENTS | In.IN_DONT_FOLLOW

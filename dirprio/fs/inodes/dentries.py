@@ -63,6 +63,12 @@ class Dentries:
             if is_new and node.record_at:
                 self._store.on_rename(node)
 
+    def named_after(self, directory: Directory, start: bytes) -> set[bytes]:
+        """The names that begin so, and are known to be there or known to be absent."""
+        with self._lock:
+            known = [*directory.children, *(directory.index.absent if directory.index else ())]
+        return {name for name in known if name.startswith(start)}
+
     def other_spellings(self, directory: Directory, name: bytes) -> list[tuple[bytes, Node]]:
         """The names that differ from one only in case, in a directory that ignores it. Nodes are not held."""
         with self._lock:

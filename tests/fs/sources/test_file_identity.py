@@ -161,7 +161,7 @@ def test_the_disk_tier_keeps_twin_images_apart(source, mount, tmp_path):
     first, second = twin_images(tmp_path)
     for place, image, letter, from_tier in [
         ("a", first, b"A", False), ("b", second, b"B", False),
-        ("a", second, b"B", False), ("a", first, b"A", True),
+        ("a", first, b"A", True), ("a", second, b"B", False),
     ]:  # fmt: skip
         (source / place).mkdir(exist_ok=True)
         subprocess.run(["mount", "-o", "loop,ro", image, source / place], check=True)
