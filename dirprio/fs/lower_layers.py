@@ -50,6 +50,17 @@ class LowerLayers:
         identity, rule = tier_identity(node, path), node.account.rule
         return self.tier.read(identity, stamp_of(attrs), path, rule, run, fetch, not cost.is_warming)
 
+    def peek(self, node: Node, offset: int, length: int) -> bytes | None:
+        """A range, if the disk tier holds all of it. The tier's order stays as it was."""
+        if self.tier is None or (path := node.path()) is None:
+            return None
+        version, stamp, step = node.version, stamp_of(node.attrs), self._block_size_bytes
+        span = block_span(offset, min(length, stamp.size_bytes - offset), step)
+        blocks = self.tier.peek(tier_identity(node, path), stamp, span)
+        if not blocks or node.version != version or version % 2:
+            return None
+        return b"".join(blocks)[offset % step :][:length]
+
     def read(self, node: Node, offset: int, length: int, size_bytes: int | None, cost: Cost) -> bytes:
         """A range of the source's file; through read-ahead if the file's size is given."""
         version = node.version

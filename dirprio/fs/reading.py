@@ -33,6 +33,8 @@ class Reader:
         self._coherence.revalidate(node)
         if cost.bypass is not None:
             pieces = self._blocks.peek(node, offset, length, cost.bypass)
+            if not pieces and (data := self._lower.peek(node, offset, length)):
+                pieces = [data]
             pieces = pieces or self._read_past_pools(node, offset, length, cost)
         elif node.account.bypass and self._lower.read_ahead is not None:
             pieces = self._read_past_pools(node, offset, length, cost)

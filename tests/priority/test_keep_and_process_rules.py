@@ -102,7 +102,7 @@ def test_a_named_process_enters_no_pool_and_refreshes_nothing(mount, source, dri
     assert [each["resident_bytes"] for each in held] == [0, FILE, FILE]
 
 
-def test_it_stands_beside_the_directorys_own_rule_and_spares_the_tier(mount, source, backup, tmp_path):
+def test_it_stands_beside_the_directorys_own_rule_and_only_reads_the_tier(mount, source, backup, tmp_path):
     fill(source / "a", 2, FILE)
     fill(source / "b", 1, FILE)
     time.sleep(0.05)
@@ -114,6 +114,18 @@ def test_it_stands_beside_the_directorys_own_rule_and_spares_the_tier(mount, sou
     assert (pools(mounted), mounted.status()["disk"]["bytes"]) == ((0, FILE), FILE)
     read_tree(mounted.path / "moved")
     assert pools(mounted) == (2 * FILE, FILE)
+    mounted.call("flush")
+    mounted.call("resize", size_bytes=64 * KIB)
+    fill(source / "moved" / "more", 4, FILE)
+    read_tree(mounted.path / "moved" / "more")
+    mounted.call("status", reset=True)
+    backup(mounted, "moved/file0")
+    status = mounted.status()
+    assert (status["source"]["read_bytes"], status["disk"]["read_bytes"], status["disk"]["hits"]) == (
+        0,
+        FILE,
+        0,
+    )
     series = [
         line.split()[0] for line in dirprio("metrics", mounted.path).stdout.splitlines() if line[0] != "#"
     ]

@@ -14,7 +14,7 @@ from dirprio.cache.rules import PriorityTable, Rule
 from dirprio.errors import DirprioError
 from dirprio.source.stamp import Stamp
 from dirprio.storage.cache_folder import BLOCKS, INDEX, CacheFolder
-from dirprio.storage.tier import disk_tier as tier_module
+from dirprio.storage.tier import filler
 from dirprio.storage.tier.disk_tier import DiskTier
 from dirprio.storage.tier.index import TierIndex
 from harness import KIB, MIB
@@ -128,7 +128,7 @@ def test_a_scan_flushes_normal_blocks_but_not_protected_ones(rig):
     rig.scan()
     rig.open().scan()
     assert [rig.read(b"hot/a"), rig.read(b"cold")] == [0, 1]
-    rig.table.remove(b"hot")
+    rig.table.discard(rig.table.get(b"hot"))
     rig.tier.note_rules_changed()
     rig.scan()
     assert rig.read(b"hot/a") == 11
@@ -204,7 +204,7 @@ def test_an_index_that_lies_is_found_out(rig, damage):
 
 @pytest.mark.parametrize("broken", [(os, "pwritev"), (TierIndex, "commit")])
 def test_a_full_disk_is_a_fault_and_filling_resumes(rig, monkeypatch, broken):
-    monkeypatch.setattr(tier_module, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(filler, "RETRY_SECONDS", 0)
     with monkeypatch.context() as patch:
         patch.setattr(*broken, fail_with(errno.ENOSPC))
         rig.read(b"hot/a")
@@ -227,8 +227,8 @@ def test_a_failing_or_vanished_disk_is_a_fault(rig, monkeypatch):
 
 def test_a_hung_disk_neither_holds_misses_up_for_long_nor_fills_memory(rig, monkeypatch):
     release = threading.Event()
-    monkeypatch.setattr(tier_module, "QUEUE_BYTES", 8 * BLOCK)
-    monkeypatch.setattr(tier_module, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(filler, "QUEUE_BYTES", 8 * BLOCK)
+    monkeypatch.setattr(filler, "PATIENCE_SECONDS", 0.05)
     monkeypatch.setattr(os, "pwritev", lambda *_: release.wait())
     rig.scan()
     status = rig.tier.status()
@@ -238,7 +238,7 @@ def test_a_hung_disk_neither_holds_misses_up_for_long_nor_fills_memory(rig, monk
 
 
 def test_readers_that_race_eviction_get_right_bytes_and_no_fault(rig, monkeypatch):
-    monkeypatch.setattr(tier_module, "BATCH_BYTES", BLOCK)
+    monkeypatch.setattr(filler, "BATCH_BYTES", BLOCK)
     rig.scan(20)
     names = random.Random(0).choices(list(rig.contents), k=2000)
     with ThreadPoolExecutor(4) as threads:
