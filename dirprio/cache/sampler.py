@@ -23,6 +23,7 @@ class Sampler(Generic[File]):
         # Each is a block's key, file and index, whether it missed, and whether it was written.
         self.pending: deque[tuple[int, File, int, bool, bool]] = deque(maxlen=_MAX_PENDING)
         self.stride = _stride_for(cache_size_bytes // block_size_bytes)
+        self.wants_hits = True  # callers need not note hits while it is False; a miss sets it again
         self._block_size_bytes = block_size_bytes
         self._on_batch = on_batch
         self._last_key = self._repeats = self._misses = 0
@@ -37,7 +38,9 @@ class Sampler(Generic[File]):
             self._last_key = key
             if self._repeats <= _MAX_REPEATS:
                 self.pending.append((key, file, index, missed, is_write))
-                self._misses += missed
+                if missed:
+                    self._misses += 1
+                    self.wants_hits = True
                 if self._misses >= _BATCH_MISSES or len(self.pending) == _BATCH_USES:
                     self._misses = 0
                     self._on_batch()

@@ -37,8 +37,9 @@ class Activity:
         missed = cost is not None and cost.misses > 0
         if cost is not None and missed:
             self._count_misses(pid, cost)
-        if self.sampler is not None and (cost is None or cost.bypass is None):
-            self.sampler.note(node, node.inode, offset, length, missed, False)
+        sampler = self.sampler
+        if sampler is not None and (sampler.wants_hits if cost is None else cost.bypass is None):
+            sampler.note(node, node.inode, offset, length, missed, False)
         if self.recording and length:
             self.record("read", node, pid, offset, length, cost)
 

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 # Searches wait while the thread has used more than this share of one core, beyond a first allowance.
 _PROCESSOR_SHARE, _ALLOWANCE_SECONDS = 0.01, 1.0
 _FULL_SHARE = 0.9  # of its room, above which a cache is taken to be full
+_QUIET_USES = 2048  # after so many with no miss and no automatic rule, hits go unsampled until the next miss
 _MAX_REFUSED = 1000
 
 
@@ -36,6 +37,7 @@ class AutoRules:
         )
         self._planner = Planner(policy, self._is_allowed)
         self._in_force: dict[Candidate, Rule] = {}
+        self._quiet_uses = 0
         self._refused: dict[str, None] = {}  # directories whose automatic rule the user removed
 
     def start(self) -> None:
@@ -54,7 +56,10 @@ class AutoRules:
     def _step(self, may_search: bool) -> None:
         sampler, planner = self._sampler, self._planner
         self._note_removals()
-        planner.observe(self._sampled_uses())
+        uses = list(self._sampled_uses())
+        planner.observe(uses)
+        self._quiet_uses = 0 if any(use.missed for use in uses) else self._quiet_uses + len(uses)
+        sampler.wants_hits = self._quiet_uses < _QUIET_USES or bool(self._in_force)
         room_bytes, held_bytes, held_blocks = self._fs.priorities.unclaimed_room()
         old_stride = sampler.stride
         if sampler.fit(held_blocks, is_full=held_bytes > _FULL_SHARE * room_bytes > 0):

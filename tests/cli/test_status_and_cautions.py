@@ -7,7 +7,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from dirprio import Client
+from dirprio.client import metrics
 from dirprio.client.cautions import mount_cautions
+from dirprio.daemon.report import COUNTERS
 from dirprio.options import MountOptions
 from harness import DIRPRIO, KIB, MIB, dirprio
 
@@ -83,6 +85,12 @@ def test_reset_starts_every_counter_anew_but_those_of_the_metrics(tree, mount, t
     after = counters(root)
     assert all(after[series] >= value for series, value in before.items())
     assert after["dirprio_rule_hits_total", str(root), str(root / "hot")] == 2
+
+
+def test_reset_knows_every_counter_that_the_metrics_have():
+    for section, table in metrics._SECTIONS.items():
+        counted = {key for key, (name, _) in table.items() if name.endswith("_total")}
+        assert counted - {"faults", "errors"} <= set(COUNTERS.get((section,), ())), section
 
 
 def test_a_shell_in_the_covered_directory_is_told(tree, mount):

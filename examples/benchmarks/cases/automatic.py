@@ -1,7 +1,6 @@
 """`--auto-rules` against no rules (`lru`) and against rules chosen by hand (no variant)."""
 
 import os
-import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,7 +15,7 @@ CONTESTANTS = ["dirprio-lru", "dirprio", "dirprio-auto"]
 UNCACHED = ("--kernel-cache", "off", "--read-ahead", 0)
 ROUNDS, WARM_UP_ROUNDS = 10, 4
 HOT_FILES, HOT_FILE_BYTES, SCAN_MIB, SHIFT_CACHE_MIB = 384, 32 * KIB, 24, 16
-COST_CACHE_MIB, COST_READS, COST_PASSES = 64, 8000, 5
+COST_CACHE_MIB, COST_READS, COST_TURNS = 64, 250, 200
 
 
 def new_source(arena: Arena, folders: dict[str, tuple[int, int]]) -> Path:
@@ -85,17 +84,20 @@ def cost(arena: Arena) -> Iterator[Figures]:
     arena.one_core = True
     sizes = {"fits": COST_CACHE_MIB * MIB // 2, "exceeds": COST_CACHE_MIB * MIB * 4}
     source = new_source(arena, {folder: (1, arena.scaled(size)) for folder, size in sizes.items()})
-    root = mount(arena, source, "--size", arena.scaled(COST_CACHE_MIB * MIB)).root
+    other = source.with_name("other")  # a mount is named after its source
+    other.symlink_to(source)
+    options = ("--size", arena.scaled(COST_CACHE_MIB * MIB), *UNCACHED)
+    roots = serve(arena, source, *options).root, serve(arena, other, *options, "--auto-rules").root
 
-    def microseconds(folder: str) -> float:
-        count = arena.scaled(COST_READS)
-        job = {"size_bytes": arena.scaled(sizes[folder]), "request_bytes": 4 * KIB, "reads": count}
-        path = root / folder / "file0"
-        passes = [arena.job(jobs.read_at_random, path=path, **job) for _ in range(1 + COST_PASSES)]
-        return float(statistics.mean(passes[1:])) * 1e6 / count
+    def microseconds(folder: str, turns: int) -> list[float]:
+        paths = [root / folder / "file0" for root in roots]
+        job = {"size_bytes": arena.scaled(sizes[folder]), "reads": COST_READS, "turns": arena.scaled(turns)}
+        return list(arena.job(jobs.read_by_turns, paths=paths, **job))
 
     while True:
-        yield {"hit_us": microseconds("fits"), "miss_us": microseconds("exceeds")}
+        microseconds("fits", COST_TURNS // 4)
+        hits, misses = microseconds("fits", COST_TURNS), microseconds("exceeds", COST_TURNS // 2)
+        yield {"hit_us": hits[0], "auto_hit_us": hits[1], "miss_us": misses[0], "auto_miss_us": misses[1]}
 
 
 def against(label: str, metric: str, baseline: str, at_most: float) -> Target:
@@ -132,7 +134,8 @@ BENCHMARKS = [
         setup="Case 3 from a cold start, so that the warm-up counts. By hand, the headers are protected.",
         trial=okayama.case3,
         programs=build.PROGRAMS,
-        contestants=CONTESTANTS,
+        contestants=["dirprio", "dirprio-auto"],
+        optional_contestants=["dirprio-lru"],
         metrics={
             "seconds": "time, s",
             "read_mib": "read at the device, MiB",
@@ -148,14 +151,20 @@ BENCHMARKS = [
         title="What automatic rules cost",
         setup=f"Random 4 KiB reads on one core, with the kernel's cache off and a {COST_CACHE_MIB} MiB "
         "cache: in a file of half that size, which always hit, and in one of four times, which mostly miss. "
-        f"No rule can help. A run's figure is the mean of {COST_PASSES} passes of {COST_READS:,} reads.",
+        f"No rule can help. Two mounts, without automatic rules and with them, take turns of "
+        f"{COST_READS} reads.",
         trial=cost,
         stays_up=True,
-        contestants=["dirprio-lru", "dirprio-auto"],
-        metrics={"hit_us": "hits, µs a read", "miss_us": "mostly misses, µs a read"},
+        contestants=["dirprio"],
+        metrics={
+            "hit_us": "hits, µs a read",
+            "auto_hit_us": "with automatic rules",
+            "miss_us": "mostly misses, µs a read",
+            "auto_miss_us": "with automatic rules",
+        },
         targets=[
-            against("hits, time / without", "hit_us", "dirprio-lru", 1.03),
-            against("mostly misses, time / without", "miss_us", "dirprio-lru", 1.03),
+            Target("hits, time with / without", "auto_hit_us", against_metric="hit_us", at_most=1.03),
+            Target("mostly misses, with / without", "auto_miss_us", against_metric="miss_us", at_most=1.03),
         ],
     ),
 ]

@@ -114,8 +114,7 @@ BENCHMARKS = [
         f"metadata is cached. {MOUNT}",
         trial=case2,
         programs=build.PROGRAMS,
-        contestants=["dirprio-lru", "dirprio", "dirprio-s3fifo", "dirprio-s3fifo-rule"],
-        optional_contestants=["fusepy-lru", "fusepy"],
+        contestants=[*CONTESTANTS, "dirprio-s3fifo", "dirprio-s3fifo-rule"],
         metrics=DEVICE_METRICS,
         targets=[
             against_lru("time / no rule (paper: 0.986)", "seconds"),

@@ -106,6 +106,18 @@ def read_at_random(path: str, size_bytes: int, request_bytes: int, reads: int, d
     return time.perf_counter() - started
 
 
+def read_by_turns(paths: list[str], size_bytes: int, reads: int, turns: int) -> list[float]:
+    """Random 4 KiB reads of each file in short turns, so that noise falls on all alike. Returns µs a read."""
+    seconds = dict.fromkeys(paths, 0.0)
+    for _ in range(turns):
+        offsets = random.choices(range(0, size_bytes, 4096), k=reads)
+        for path in random.sample(paths, len(paths)):
+            started = time.perf_counter()
+            _read_at(path, offsets, 4096, direct=False)
+            seconds[path] += time.perf_counter() - started
+    return [each * 1e6 / (reads * turns) for each in seconds.values()]
+
+
 def write_in_order(path: str, size_bytes: int) -> list[float]:
     """Write a file in place, 128 KiB at a time. Returns the seconds without and with the fsync."""
     content = os.urandom(MIB // 8)
