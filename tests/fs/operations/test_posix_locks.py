@@ -4,8 +4,8 @@ import errno
 import fcntl
 import os
 import struct
-from pathlib import Path
 
+import psutil
 import pytest
 
 from children import Child
@@ -73,23 +73,23 @@ def test_a_lock_holds_under_every_name_of_a_file(directory, file, lock):
         assert not another_process_gets(lock, directory / "link", fcntl.LOCK_EX)
 
 
-def test_waiting_for_a_lock_stalls_nothing_else(directory, file, lock):
+def test_waiting_for_a_lock_stalls_nothing_else(directory, file, lock, tmp_path):
     def wait_then_read():
         with opened(file) as own:
+            (tmp_path / str(os.getpid())).touch()
             lock(own, fcntl.LOCK_EX)
             data = os.read(own, 100)
             lock(own, fcntl.LOCK_UN)
             return data
 
-    def count_waiting():
-        inode = f":{os.fstat(fd).st_ino} "
-        return sum("->" in line and inode in line for line in Path("/proc/locks").read_text().splitlines())
+    def is_waiting(waiter):
+        return (tmp_path / str(waiter.pid)).exists() and psutil.Process(waiter.pid).status() != "running"
 
     with opened(file) as fd:
         lock(fd, fcntl.LOCK_EX)
         waiters = [Child(wait_then_read) for _ in range(12)]
         try:
-            eventually(lambda: count_waiting() >= len(waiters))
+            eventually(lambda: all(map(is_waiting, waiters)))
             (directory / "other").write_bytes(b"goes on")
             assert_holds(directory / "other", b"goes on")
             os.pwrite(fd, b"written under the lock", 0)
