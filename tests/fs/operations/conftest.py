@@ -104,6 +104,7 @@ def roots(request, combination, shared_mounts, mount_options, tmp_path):
         # A source for this check alone, so that one which breaks it cannot excuse the others.
         with _new_source(combination, tmp_path, mount_options, [check]) as source:
             yield source, source
+            subprocess.run(["rm", "-rf", source / _folder_of(check)], check=True)
         return
     expect_known_limit(request, combination.mode)
     mounted = shared_mounts(*mount_options)
