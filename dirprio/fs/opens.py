@@ -150,6 +150,8 @@ class Opens:
         return opened
 
     def _want_anchor(self, opened: OpenFile) -> None:
+        if opened.node.is_trusted_for_good:  # the user has said that nobody else changes it
+            return
         if not opened.node.volume.kind.close_to_open:  # NFS does not keep a deleted file for other machines
             self._unanchored[opened.handle] = opened
             if not self._any_unanchored.is_set():
