@@ -7,6 +7,7 @@ that is returned is held, and the caller must `release` it.
 import errno
 import os
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -118,21 +119,27 @@ class Tree:
             entries = self.cached_entries(directory, cookie, count)  # another may have listed it meanwhile
             return self._list(directory, cookie, count) if entries is None else entries
 
-    def keep_listed(self, directory: Directory, valid_until: float, for_attributes: bool = False) -> bool:
-        """See to it that a directory has a listing that outlasts a time. True if the source was asked.
-
-        `for_attributes`: the aim is to fill the source's own attribute cache, for look-ups that follow.
-        """
+    def keep_listed(self, directory: Directory, valid_until: float) -> bool:
+        """See to it that a directory has a listing that outlasts a time. True if the source was asked."""
         with self._table.node_lock(directory):
             if (listing := directory.listing) is not None and listing.expires > valid_until:
                 return False
-            if for_attributes and directory.volume.stable_inodes:
-                # NFS would list the names from its page cache. Without that, it sends READDIRPLUS.
-                reached = self._opener.directory(directory)
-                opened = Descriptor(os.open(reached.path, os.O_RDONLY | os.O_DIRECTORY))
-                os.posix_fadvise(opened.fd, 0, 0, os.POSIX_FADV_DONTNEED)
             self._list(directory, 0, 0)
             return True
+
+    def prime_attributes(self, directory: Directory) -> None:
+        """Fill a remote source's own attribute cache by a listing, for the look-ups that follow."""
+        if not directory.volume.stable_inodes:
+            self.keep_listed(directory, time.monotonic() + self._expiry.seconds / 2)
+            return
+        reached = self._opener.directory(directory)
+        opened = Descriptor(os.open(reached.path, os.O_RDONLY | os.O_DIRECTORY))
+        # NFS would list the names from its page cache. Without that, it sends READDIRPLUS.
+        os.posix_fadvise(opened.fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        self._source.metadata_reads += 1
+        os.listdir(opened.fd)
+        if directory.listing is None:
+            self.keep_listed(directory, 0.0)
 
     def readlink(self, node: Node) -> bytes:
         target = node.target  # a symlink never changes; it can only be replaced

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import stat
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -68,10 +67,13 @@ def find(fs: Filesystem, paths: list[bytes]) -> tuple[list[bytes], list[bytes], 
     """Look many paths up at once. Returns those that exist, that do not, and that lead through a symlink."""
     each = map_for(fs, fs.tree.root)
 
+    def is_known(directory: Directory) -> bool:
+        return directory.is_trusted_for_good and directory.listing is not None
+
     def list_directory(wanted: tuple[bytes, int]) -> None:
         with contextlib.suppress(OSError), fs.tree.at(wanted[0]) as node:
-            if isinstance(node, Directory) and is_worth_listing(node, wanted[1]):
-                fs.tree.keep_listed(node, time.monotonic(), for_attributes=True)
+            if isinstance(node, Directory) and is_worth_listing(node, wanted[1]) and not is_known(node):
+                fs.tree.prime_attributes(node)
 
     def mode_at(path: bytes) -> int:
         """Of the first symlink on the way, if there is one; 0 if the path leads nowhere."""

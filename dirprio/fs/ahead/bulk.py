@@ -1,11 +1,13 @@
 """Checking many names of one directory against the source: by one listing, and in parallel."""
 
 import contextlib
+import errno
 import time
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import partial
 
+from dirprio.errors import os_error
 from dirprio.fs.ahead.latency import Latency
 from dirprio.fs.ahead.workers import Urgency, Workers
 from dirprio.fs.inodes.dentries import Dentries
@@ -45,14 +47,16 @@ class BulkChecks:
         self._workers = workers
         self._latency = latency
 
-    def read_listing(self, directory: Directory, valid_until: float, for_attributes: bool = False) -> None:
-        """As `Tree.keep_listed`."""
-        if self._table.hold(directory):
-            try:
-                if self._tree.keep_listed(directory, valid_until, for_attributes):
-                    self.listings += 1
-            finally:
-                self._table.release(directory)
+    def read_listing(self, directory: Directory, valid_until: float) -> None:
+        """See to it that a directory has a listing that outlasts a time."""
+        with self._listing(directory):
+            if self._tree.keep_listed(directory, valid_until):
+                self.listings += 1
+
+    def prime_attributes(self, directory: Directory) -> None:
+        with self._listing(directory):
+            self._tree.prime_attributes(directory)
+            self.listings += 1
 
     def check(self, directory: Directory, names: Collection[bytes], valid_until: float, cold: bool) -> None:
         """See to it that what is known of some names outlasts a time. Other jobs may finish the work.
@@ -61,11 +65,22 @@ class BulkChecks:
         """
         due = deque(name for name in names if self._dentries.expires(directory, name) <= valid_until)
         absent = sum(name not in directory.children and is_plain(name) for name in due)
-        listed = is_worth_listing(directory, len(due) if cold else absent)
-        if listed:
+        primed = cold and is_worth_listing(directory, len(due) - absent)
+        if primed:
+            self.prime_attributes(directory)
+        if is_worth_listing(directory, absent) or (primed and absent):
+            self.read_listing(directory, valid_until)
+        self._look_up(directory, due, valid_until, may_list=not primed)
+
+    @contextlib.contextmanager
+    def _listing(self, directory: Directory) -> Iterator[None]:
+        if not self._table.hold(directory):
+            raise os_error(errno.ESTALE)
+        try:
             with contextlib.suppress(PermissionError):  # it may still be searched
-                self.read_listing(directory, valid_until, cold and len(due) - absent >= NAMES_WORTH_A_LISTING)
-        self._look_up(directory, due, valid_until, may_list=not listed)
+                yield
+        finally:
+            self._table.release(directory)
 
     def _look_up(self, directory: Directory, due: deque[bytes], valid_until: float, may_list: bool) -> None:
         """One job is quickest while the source answers from its own cache. Each slow answer adds more."""
@@ -84,8 +99,7 @@ class BulkChecks:
                     continue
                 if may_list and is_worth_listing(directory, len(due) // 2):
                     may_list = False
-                    with contextlib.suppress(PermissionError):
-                        self.read_listing(directory, valid_until, for_attributes=True)
+                    self.prime_attributes(directory)
                 else:
                     helper = partial(self._look_up, directory, due, valid_until, False)
                     for _ in range(min(_FAN_OUT, len(due) - 1)):

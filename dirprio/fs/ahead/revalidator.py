@@ -84,10 +84,8 @@ class Revalidator:
                 usage.listing_debt = 0
                 self._start(usage, with_listing=True)
             elif now - usage.primed_at > _PRIMED_SECONDS:
-                usage.listing_debt, usage.primed_at = _DEBT_FOR_A_LISTING // 2, now
-                self._workers.submit(
-                    Urgency.CHECK, partial(self._checks.read_listing, directory, FOREVER, True)
-                )
+                usage.listing_debt, usage.primed_at = _DEBT_FOR_A_LISTING - 1, now
+                self._workers.submit(Urgency.CHECK, partial(self._checks.prime_attributes, directory))
 
     def _note_repeat(self, usage: Usage, last_visit: float, was_valid: bool, now: float) -> None:
         is_news = last_visit < usage.repeats_since
