@@ -11,7 +11,7 @@ from dirprio.fs.inodes.listing import Listing, cookie_of
 from dirprio.fs.inodes.nodes import Directory
 
 FILE, DIRECTORY = stat.S_IFREG >> 12, stat.S_IFDIR >> 12
-_MAX_SORTED_NAMES = 200_000
+_MAX_SORTED_NAMES = 50_000  # they keep their listings alive
 _NUMBERS = re.compile(rb"(\d+)")
 
 Key = Callable[[Listing, bytes], Any]

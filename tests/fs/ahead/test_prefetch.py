@@ -2,8 +2,10 @@
 
 import os
 import random
+import re
 import subprocess
 import threading
+from pathlib import Path
 
 import psutil
 import pytest
@@ -11,7 +13,7 @@ import pytest
 from dirprio.fs.ahead.staging import CAPACITY_BYTES
 from dirprio.fs.ahead.workers import MAX_DEPTH
 from far_trees import FILE_BYTES, NO_SOURCE_CACHE, ahead, await_silence, plant, read_each
-from harness import KIB, dirprio, eventually
+from harness import KIB, MIB, dirprio, eventually
 
 TREE = [f"tree/d{number % 5}/{'sub/' * (number % 2)}f{number}.c" for number in range(100)]
 FLAT = [f"flat/f{number:03}" for number in range(200)]
@@ -71,6 +73,17 @@ def test_prefetched_data_enters_no_pool_and_stops_with_the_walk(far, server, mou
     status = mounted.status()
     assert status["pools"]["protected"]["bytes"] == 6 * 64 * KIB
     assert status["prefetch"]["files"] < 25 and status["prefetch"]["buffer_bytes"] <= CAPACITY_BYTES
+
+
+def test_the_memory_bound_holds_through_a_walk_and_a_warming(far, server, mount):
+    plant(server, FLAT[:96], MIB)
+    mounted = mount("--size", "8M", "--priority", ".", source=far().root)
+    subprocess.run(["diff", "-r", server, mounted.path], check=True)
+    mounted.call("evict", paths=[""])
+    mounted.call("warm", paths=[""])
+    status = mounted.status()
+    peak_kib = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{status['pid']}/status").read_text())[1]
+    assert status["prefetch"]["used_bytes"] and int(peak_kib) * KIB < (8 + 64) * MIB
 
 
 def test_a_file_that_changes_after_it_was_prefetched_shows_its_new_bytes(far, server, mount, driver):
