@@ -144,7 +144,7 @@ def build_filesystem(
     write_back = None
     if options.write_back and not options.read_only:
         write_back = WriteBack(dirty_limit_bytes(size_bytes), disk.journal if disk else None)
-        below = Below(table, blocks, source.descriptors, opener, coherence, writer)
+        below = Below(source.root, table, blocks, source.descriptors, opener, coherence, writer)
         data = DelayedWrites(write_back, OverlayReader(reader, coherence, write_back), direct, below)
 
     # Opens and locks

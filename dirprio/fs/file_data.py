@@ -53,6 +53,10 @@ class FileData(Protocol):
     def settled(self, node: Node) -> AbstractContextManager[None]:
         """Around an operation that must not overtake the node's earlier writes."""
 
+    def setting_xattr(self, node: Node, name: bytes) -> AbstractContextManager[None]: ...
+
+    def before_statfs(self, pid: int) -> None: ...
+
     def naming(
         self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
     ) -> AbstractContextManager[None]:
@@ -101,6 +105,12 @@ class WriteThrough:
 
     def settled(self, node: Node) -> AbstractContextManager[None]:
         return _NOTHING
+
+    def setting_xattr(self, node: Node, name: bytes) -> AbstractContextManager[None]:
+        return _NOTHING
+
+    def before_statfs(self, pid: int) -> None:
+        """Nothing is waiting to be written."""
 
     def naming(
         self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory

@@ -185,7 +185,7 @@ class Filesystem:
         self, node: Node, name: bytes, value: bytes | None, flags: int = 0, clear_set_gid: bool = False
     ) -> None:
         """Set an extended attribute, or with None remove it."""
-        with self.data.settled(node):
+        with self.data.setting_xattr(node, name):
             self.xattrs.set(node, name, value, flags, clear_set_gid)
 
     def link(self, node: Node, directory: Directory, name: bytes) -> Node:
@@ -227,7 +227,8 @@ class Filesystem:
             if target is not None:
                 self.tree.release(target)
 
-    def usage(self, node: Node) -> os.statvfs_result:
+    def usage(self, node: Node, pid: int) -> os.statvfs_result:
+        self.data.before_statfs(pid)
         self.source.descriptors.free_space()
         descriptor = self.opener.any(node)
         return os.fstatvfs(descriptor.fd)

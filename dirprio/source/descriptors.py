@@ -158,7 +158,9 @@ class DescriptorCache:
             else:
                 del self._opens[owner]
             if writer is not None:
-                if others := [each for each in self._writers[owner] if each is not writer]:
+                others = list(self._writers[owner])
+                others.remove(writer)  # write-back may have noted the same one
+                if others:
                     self._writers[owner] = others
                 else:
                     del self._writers[owner]

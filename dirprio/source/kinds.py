@@ -31,6 +31,8 @@ class Kind:
     close_matters: bool = False  # close reports errors, uploads the file or publishes it
     close_to_open: bool = False  # an open sees what another machine wrote before its close
     decides_access: bool = False  # a server checks each caller, and the modes need not tell what it allows
+    may_only_stream: bool = False  # it may refuse any write but the next one of a new or emptied file
+    volatile: bool = False  # its files are gone after a reboot
 
 
 LOCAL = Kind("local", Identity.GENERATION, Case.NEVER, notifies=True)
@@ -43,13 +45,16 @@ NETWORK = replace(FUSE, name="network", identity=Identity.GENERATION, close_to_o
 UNKNOWN = replace(NETWORK, name="unknown", identity=Identity.PATH)
 
 _TYPES = {
-    LOCAL: "btrfs cramfs devpts devtmpfs erofs ext2 ext3 hugetlbfs mqueue nilfs2 ramfs reiserfs romfs rootfs "
+    LOCAL: "btrfs cramfs devpts devtmpfs erofs ext2 ext3 hugetlbfs mqueue nilfs2 reiserfs romfs rootfs "
     "squashfs ubifs",
-    replace(LOCAL, case=Case.BY_DIRECTORY): "bcachefs ext4 f2fs tmpfs",
+    replace(LOCAL, case=Case.BY_DIRECTORY): "bcachefs ext4 f2fs",
+    replace(LOCAL, case=Case.BY_DIRECTORY, volatile=True): "tmpfs",
+    replace(LOCAL, volatile=True): "ramfs",
     replace(LOCAL, case=Case.BY_FILESYSTEM): "hfsplus iso9660 jfs ntfs3 udf xfs zfs",
     OVERLAY: "overlay",
     FAT: "exfat msdos vfat",
     FUSE: "fuse fuseblk virtiofs",
+    replace(FUSE, may_only_stream=True): "fuse.rclone",
     NETWORK: "9p afs beegfs ceph cifs coda gfs2 gpfs lustre nfs nfs4 ocfs2 orangefs smb3 vboxsf",
 }
 _BY_TYPE = {name: kind for kind, names in _TYPES.items() for name in names.split()}
@@ -62,7 +67,7 @@ TYPE_BY_MAGIC = {
 
 def kind_of_type(filesystem_type: str, options: tuple[str, ...] = ()) -> Kind:
     """The kind for a line of the mount table. A type that we do not know gets the most careful one."""
-    kind = _BY_TYPE.get(filesystem_type.partition(".")[0], UNKNOWN)
+    kind = _BY_TYPE.get(filesystem_type) or _BY_TYPE.get(filesystem_type.partition(".")[0], UNKNOWN)
     if kind is NETWORK and filesystem_type in ("cifs", "smb3") and "serverino" not in options:
         kind = replace(kind, identity=Identity.PATH)  # the client makes the numbers up
     return replace(kind, close_to_open=False) if "nocto" in options else kind

@@ -89,6 +89,11 @@ def warn_of_limits(options: MountOptions, mounts: Sequence[MountEntry], needs: N
         log.warning(
             "in this user namespace, files of users that it does not map cannot be changed in the mount"
         )
+    if options.write_back and not options.read_only:
+        log.warning(
+            "with --write-back, end the mount with `dirprio unmount` and sync it with `dirprio flush`: "
+            "`fusermount -u`, `umount` and `sync` may return before the source has the data"
+        )
     for each in mounts if needs.as_caller else ():
         if (user := sole_user(each.filesystem_type, each.options)) is not None:
             log.warning("%s lacks allow_other, so only user %d gets into it", each.mountpoint, user)

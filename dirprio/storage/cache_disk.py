@@ -6,13 +6,14 @@ import os
 
 from dirprio.errors import DirprioError
 from dirprio.options import MountOptions
+from dirprio.source.identity import kind_of
 from dirprio.storage.cache_folder import JOURNAL, CacheFolder, is_within
 from dirprio.storage.writeback import pending
+from dirprio.storage.writeback.files import closing
 from dirprio.storage.writeback.identities import DirectoryIdentity, lineage
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Origin
 from dirprio.storage.writeback.recovery import Destination, SourceAwayError, recover
-from dirprio.storage.writeback.replay import closing
 from dirprio.text import printable
 
 log = logging.getLogger(__name__)
@@ -52,22 +53,26 @@ class CacheDisk:
             raise DirprioError("; ".join([*error.report.warnings(self.folder.path), str(error)])) from None
         if report.files:
             log.info("recovered %d bytes in %d files from the journal", report.size_bytes, report.files)
-        self.warnings = list(report.warnings(self.folder.path))
-        for line in self.warnings:
-            log.warning("%s", line)
+        for line in report.warnings(self.folder.path):
+            self._warn(line)
+
+    def _warn(self, line: str) -> None:
+        self.warnings.append(line)
+        log.warning("%s", line)
 
     def _start_journal(self, options: MountOptions, root: int | None) -> None:
         source, parent = options.source, os.path.dirname(options.source)
         with closing(os.open(source, os.O_PATH) if root is None else os.dup(root)) as opened:
+            if self.folder.is_volatile and not kind_of(opened).volatile:
+                self._warn(f"{self.folder.name} is in memory, so power loss would undo recent fsyncs")
             origin = Origin(os.urandom(16), os.fstat(opened).st_ino, source, DirectoryIdentity.of(opened))
         above = [] if is_within(parent, options.mountpoint) else lineage(parent)
         try:
             self.journal = Journal(self.folder, origin)
         except OSError as error:
-            self.warnings.append(
+            self._warn(
                 f"cannot keep a journal in {self.folder.name}: {error.strerror}; fsync goes to the source"
             )
-            log.warning("%s", self.warnings[-1])
             return
         try:
             pending.mark(origin, above, self.folder.path)

@@ -5,6 +5,7 @@ import os
 import stat
 
 from dirprio.errors import DirprioError
+from dirprio.source.identity import kind_of
 from dirprio.text import printable
 
 BLOCKS = "dirprio.blocks"
@@ -80,6 +81,10 @@ class CacheFolder:
     def sync(self) -> None:
         """Make the folder's names durable."""
         os.fsync(self._descriptor)
+
+    @property
+    def is_volatile(self) -> bool:
+        return kind_of(self._descriptor).volatile
 
     def free_bytes(self) -> int:
         status = os.fstatvfs(self._descriptor)

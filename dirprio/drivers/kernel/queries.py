@@ -178,7 +178,7 @@ class Queries:
         return fuse.NUMBER.pack(self._fs.seek(self._nodes[header[NODE_ID]], offset, whence))
 
     def statfs(self, header: Header, request: Request) -> Reply:
-        usage = self._fs.usage(self._nodes[header[NODE_ID]])
+        usage = self._fs.usage(self._nodes[header[NODE_ID]], header[fuse.PID])
         counts = usage.f_blocks, usage.f_bfree, usage.f_bavail, usage.f_files, usage.f_ffree
         return fuse.STATFS_OUT.pack(*counts, usage.f_bsize, usage.f_namemax, usage.f_frsize)
 

@@ -62,7 +62,8 @@ class Updates:
         if open_flags & os.O_DSYNC and not self._kernel_cache:  # no FSYNC follows a direct write
             fs.sync(node, open_flags & os.O_SYNC != os.O_SYNC, pid, through)
         elif open_flags & os.O_DIRECT and node.volume.kind.close_to_open:  # other machines must see it now
-            fs.sync(node, True, pid, through)
+            with fs.data.settled(node):
+                fs.sync(node, True, pid, through)
         return fuse.COUNT_OUT.pack(written)
 
     def setattr(self, header: Header, request: Request) -> Reply:

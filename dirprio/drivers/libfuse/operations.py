@@ -217,7 +217,7 @@ class Operations:
 
     def statfs(self, path: bytes, result: Pointer) -> None:
         with self._paths.at(path) as node:
-            usage = self._fs.usage(node)
+            usage = self._fs.usage(node, self._caller().pid)
         for field, *_ in result.contents._fields_:
             setattr(result.contents, field, getattr(usage, field))
 

@@ -9,17 +9,21 @@ import os
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
+from dirprio.errors import DirprioError
+from dirprio.fs.delayed.closes import DelayedCloses
 from dirprio.fs.delayed.overlay import OverlayReader, overlaid_attributes, overlaid_seek
 from dirprio.fs.delayed.target import Below, NodeTarget
 from dirprio.fs.file_data import WriteThrough
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.fs.inodes.nodes import STREAM, Directory, Node
+from dirprio.fs.process_names import short_name
 from dirprio.fs.writing import Changes
 from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Cost
 from dirprio.source.stamp import CLOCK_TICK_NS
+from dirprio.source.syscalls import UTIME_OMIT
 from dirprio.storage.writeback.write_back import WriteBack
 
 _CLOCK_REALTIME_COARSE = 5  # the clock that the source stamps files with
@@ -36,8 +40,8 @@ class DelayedWrites:
         self.write_back = write_back
         self.cached_read = reader.cached_read
         self.read = reader.read
-        self.flush = direct.flush
-        self.release = direct.release
+        closes = DelayedCloses(write_back, direct, below.table)
+        self.opening, self.flush, self.release = closes.opening, closes.flush, closes.release
         self._direct = direct
         self._below = below
         self._blocks = below.blocks
@@ -73,11 +77,18 @@ class DelayedWrites:
             if changes == truncation:
                 return
             changes = dataclasses.replace(changes, size_bytes=None)
-        with self.write_back.settled(node):
+        sets_mtime = changes.times is not None and changes.times[1][1] != UTIME_OMIT
+        with self._changing_attributes(node, bool((changes.mode or 0) & _SET_ID), sets_mtime):
             self._direct.change(node, changes)
 
-    def opening(self, node: Node, truncating: bool) -> AbstractContextManager[None]:
-        return self.write_back.truncating(node, 0) if truncating else nullcontext()
+    def setting_xattr(self, node: Node, name: bytes) -> AbstractContextManager[None]:
+        return self._changing_attributes(node, name == _CAPABILITIES, sets_mtime=False)
+
+    def before_statfs(self, pid: int) -> None:
+        """The kernel does not wait for us at an unmount, but umount(8) asks for statfs just before it."""
+        if self.write_back.files and short_name(pid) == "umount":
+            with suppress(DirprioError):  # it is logged, and tried again when the mount has ended
+                self.write_back.flush()
 
     def settled(self, node: Node) -> AbstractContextManager[None]:
         return self.write_back.settled(node)
@@ -96,11 +107,23 @@ class DelayedWrites:
     ) -> int:
         if data and self._can_delay(node, offset, len(data), append):
             target = functools.partial(NodeTarget, self._below, node)
-            if self.write_back.write(node, offset, bytes(data), _now_ns(node), target):
+            writer = through if node.volume.kind.close_matters else None
+            if self.write_back.write(node, offset, bytes(data), _now_ns(node), target, writer):
                 self._blocks.note_delayed_write(node)
                 return len(data)
         with self.write_back.settled(node):
             return self._direct.write(node, offset, data, append, cost, through)
+
+    def _changing_attributes(
+        self, node: Node, adds_privileges: bool, sets_mtime: bool
+    ) -> AbstractContextManager[None]:
+        """`mv` and `tar` set attributes just before they close, and the data must outlast a close that fails.
+
+        A later write-out would remove privileges, so those wait for it.
+        """
+        if node.volume.kind.close_matters and not adds_privileges:
+            return self.write_back.changing_attributes(node, sets_mtime)
+        return self.write_back.settled(node)
 
     def _only_touches(self, node: Node, changes: Changes) -> bool:
         """Whether it truncates a dirty file to the size that it has, as SQLite does after each checkpoint."""
@@ -115,7 +138,10 @@ class DelayedWrites:
 
     def _can_delay(self, node: Node, offset: int, length: int, append: bool) -> bool:
         """False for the writes whose outcome only the source can decide."""
-        if not _is_ordinary(node) or node.volume.kind.close_matters:
+        kind = node.volume.kind
+        if not _is_ordinary(node) or (append and kind.close_matters):  # other machines may append too
+            return False
+        if kind.may_only_stream and not (node.flags & STREAM and offset == self._size_bytes(node)):
             return False
         if append:
             # The check finds someone else's appends, and a file that takes nothing but appends.

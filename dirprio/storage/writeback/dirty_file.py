@@ -10,48 +10,19 @@ import logging
 import threading
 import time
 from contextlib import suppress
-from typing import Protocol
 
 from dirprio.source.stamp import Stamp
 from dirprio.storage.writeback import journal_records as records
 from dirprio.storage.writeback.extents import Extents
 from dirprio.storage.writeback.journal import Journal
-from dirprio.storage.writeback.journal_records import Details, Entry, Truncation
+from dirprio.storage.writeback.journal_records import Entry, Truncation
+from dirprio.storage.writeback.target import Target
 
 log = logging.getLogger(__name__)
 
 WRITE_BYTES = 1 << 20
 STREAM_BYTES = 4 << 20
 EXTENT_COST_BYTES = 100  # a bytes object, an integer and two list slots
-
-
-class Target(Protocol):
-    """The write-through file beneath. It stays in reach, whatever happens to its names, until `release`."""
-
-    identity: bytes  # the same after a reboot; empty if the source has no such thing
-
-    def path(self) -> bytes | None:
-        """From memory. None once it has no name."""
-
-    def is_abandoned(self, deleted: bool) -> bool:
-        """Whether nobody can read it again. `deleted` says that it lost its last name while dirty."""
-
-    def link_count(self) -> int:
-        """From the source, since nothing announces a link that is made outside the watched directories."""
-
-    def stamp(self) -> Stamp: ...
-
-    def details(self) -> Details: ...
-
-    def write(self, offset: int, data: bytes) -> None: ...
-
-    def set_mtime(self, mtime_ns: int) -> None: ...
-
-    def sync(self) -> None: ...
-
-    def sync_ancestors(self) -> None: ...
-
-    def release(self) -> None: ...
 
 
 class Ledger:
@@ -70,6 +41,7 @@ class DirtyFile:
         self.out_lock = threading.Lock()
         self.users = 0
         self.deleted = self.truncating = False
+        self.writer: object = None  # where close matters: the program's open that wrote last, until its close
         self.end = self.mtime_ns = 0
         self.dirty_since: float | None = None  # of what no write-out has taken yet
         self.fresh_since: float | None = None
@@ -165,22 +137,37 @@ class DirtyFile:
         journal, entry = self._journal, self.entry
         verifiable = False
         try:
+            if self.error and self.size_bytes:
+                self.target.reopen()
             mtime_ns, verifiable = self._take_for_writing(keep_entry)
             if journal and entry is not None:
                 with suppress(OSError):
                     journal.commit()
             if self._writing:
                 self._write(mtime_ns, verifiable)
-            if sync or entry is not None or self.error:  # it may have been the sync that failed
-                self.target.sync()
-                self.synced = self.target.stamp()
+            self._confirm(sync or entry is not None or self.error is not None)  # it may be a sync that failed
         except Exception as error:
-            self.error, self.failed_at = _as_os_error(error), time.monotonic()
+            failure = self._fail(error)
             with self._log_lock:
                 self._logging |= verifiable and not keep_entry  # the entry stays after all
-            raise OSError(*self.error.args) from error
+            raise OSError(*failure.args) from error
         self.error = None
         self._retire()
+
+    def save_anew(self) -> None:
+        """Give the data of a file that has vanished a new file, and let go of it. Needs `out_lock`."""
+        data: Extents[bytes] = Extents()
+        with self._ledger.lock:
+            for layer in self._layers():
+                data.update(layer)
+        parts = ((offset, b"".join(pieces)) for offset, pieces in data.stretches(WRITE_BYTES))
+        try:
+            self.target.save_anew(parts, data.size_bytes == data.end)
+        except OSError as error:
+            self._fail(error)
+            raise
+        self.discard_from(0)
+        self.drop_entry()
 
     def announce_unlink(self) -> bool:
         """Make durable that the file may vanish by our hand. Needs `out_lock`."""
@@ -200,12 +187,13 @@ class DirtyFile:
         was_logging = self._logging
         self.discard_from(size_bytes)
         if not self.size_bytes and self.entry is None:
+            self.error = None
             return
         if self.entry is not None:
             try:
                 self.target.sync()  # or power loss could bring back the old size without its data
             except OSError as error:
-                self.error, self.failed_at = _as_os_error(error), time.monotonic()
+                self._fail(error)
         stamp = self.target.stamp()
         with self._log_lock:
             self.mtime_ns = stamp.mtime_ns
@@ -290,7 +278,7 @@ class DirtyFile:
             for offset, parts in self._writing.stretches(WRITE_BYTES):
                 if journal and entry is not None:
                     journal.note_progress(entry, offset if verifiable else 0)
-                self.target.write(offset, b"".join(parts))
+                self._write_stretch(offset, b"".join(parts))
             if journal and entry is not None:
                 journal.note_progress(entry, self._writing.end if verifiable else 0)
             self.target.set_mtime(mtime_ns)
@@ -298,6 +286,36 @@ class DirtyFile:
             if journal and entry is not None:
                 with suppress(OSError):
                     journal.note_pause(entry, self.target.stamp())
+
+    def _write_stretch(self, offset: int, data: bytes) -> None:
+        try:
+            self.target.write(offset, data)
+        except OSError as error:
+            if (
+                offset
+                or error.errno != errno.EPERM
+                or not self._writing.covers(self.target.stamp().size_bytes)
+            ):
+                raise
+            self.target.reopen(emptied=True)  # a source that takes each file as one stream insists on this
+            self.target.write(offset, data)
+
+    def _confirm(self, sync: bool) -> None:
+        """Draw out any failure that the source has yet to report, while the data is still here.
+
+        A close would end an upload, so while more data may come a sync has to do.
+        """
+        with self._ledger.lock:
+            more_may_come = self.writer is not None or bool(self._logged or self._fresh)
+        if sync or (more_may_come and self.target.close_matters):
+            self.target.sync()
+            self.synced = self.target.stamp()
+        if not more_may_come:
+            self.target.close()
+
+    def _fail(self, error: Exception) -> OSError:
+        self.error, self.failed_at = _as_os_error(error), time.monotonic()
+        return self.error
 
     def _retire(self) -> None:
         """Let go of what has been written. Its records end durably before a later fsync can pass them by."""

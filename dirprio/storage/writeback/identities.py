@@ -6,6 +6,8 @@ import struct
 from typing import NamedTuple
 
 from dirprio.source import syscalls
+from dirprio.source.identity import filesystem_identity, kind_of
+from dirprio.source.kinds import Identity
 from dirprio.source.stamp import file_identity
 
 _AT_EMPTY_PATH, _STATX_MNT_ID_UNIQUE, _MNT_ID_AT = 0x1000, 0x4000, 144
@@ -37,16 +39,13 @@ def lineage(path: str) -> list[DirectoryIdentity]:
             return found
 
 
-def filesystem_identity(fd: int) -> bytes:
-    return b"%x" % os.fstatvfs(fd).f_fsid
-
-
 def inode_identity(fd: int) -> bytes:
-    generation = syscalls.generation(fd) if os.fstatvfs(fd).f_fsid else 0
+    """Empty where inode numbers do not last."""
+    generation = syscalls.generation(fd) if kind_of(fd).identity is Identity.GENERATION else 0
     return file_identity(os.fstat(fd).st_ino, generation) if generation else b""
 
 
-def mount_id(fd: int) -> int:
+def unique_mount_id(fd: int) -> int:
     """A number that no other mount gets until the next boot; 0 before Linux 6.8."""
     result = ctypes.create_string_buffer(256)
     if _libc.statx(fd, b"", _AT_EMPTY_PATH, _STATX_MNT_ID_UNIQUE, result):

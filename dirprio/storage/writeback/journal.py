@@ -17,6 +17,7 @@ from itertools import chain
 from dirprio.source.stamp import SECOND_NS, Stamp
 from dirprio.storage.cache_folder import JOURNAL, NEW_JOURNAL, CacheFolder
 from dirprio.storage.writeback import journal_records as records
+from dirprio.storage.writeback.files import write_all
 from dirprio.storage.writeback.journal_records import Contents, Entry, Origin
 
 log = logging.getLogger(__name__)
@@ -26,12 +27,6 @@ COMPACT_ABOVE_BYTES = 32 << 20
 GROWTH_BYTES = 1 << 20
 RESERVE_BYTES = 256 << 10  # data never takes this, so that a write-out can be recorded on a full disk
 DURABLE_PROGRESS_NS = SECOND_NS // 2
-
-
-def write_all(descriptor: int, data: bytes, offset: int) -> None:
-    rest = memoryview(data)
-    while rest:
-        rest = rest[os.pwrite(descriptor, rest, offset + len(data) - len(rest)) :]
 
 
 class Journal:

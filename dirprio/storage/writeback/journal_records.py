@@ -14,12 +14,12 @@ from xxhash import xxh3_64_intdigest
 from dirprio.errors import DirprioError
 from dirprio.source.stamp import SECOND_NS, Stamp
 from dirprio.storage.writeback.extents import Extents
+from dirprio.storage.writeback.files import COPY_BYTES
 from dirprio.storage.writeback.identities import DirectoryIdentity
 
 VERSION = 2
 MAGIC = b"dirprio journal\n"
 PREAMBLE = MAGIC + struct.pack("<I", VERSION)
-COPY_BYTES = 1 << 20
 # How long after a write-out's last note a change to the file can still be that write-out's.
 OWN_CHANGE_NS = 2 * SECOND_NS
 

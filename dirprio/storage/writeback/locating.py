@@ -4,27 +4,15 @@ A file that is missing may have been deleted, or its filesystem may not be mount
 its writes be set aside and its entry closed, so each filesystem must first be recognised.
 """
 
-import errno
 import os
-import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import NamedTuple
+from contextlib import contextmanager, suppress
 
+from dirprio.source.identity import filesystem_identity
 from dirprio.source.stamp import SECOND_NS, Stamp
-from dirprio.storage.writeback.identities import DirectoryIdentity, filesystem_identity, inode_identity
+from dirprio.storage.writeback.files import Location, follow
+from dirprio.storage.writeback.identities import DirectoryIdentity, inode_identity
 from dirprio.storage.writeback.journal_records import Entry, Origin
-
-_GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
-
-
-class Location(NamedTuple):
-    """How far a path leads. The descriptors are O_PATH ones."""
-
-    directory: int  # the deepest that exists
-    directory_path: bytes
-    file: int | None  # None unless the path leads to a regular file
-    path: bytes
 
 
 class Locator:
@@ -62,7 +50,7 @@ class Locator:
 
     @contextmanager
     def locate(self, entry: Entry) -> Iterator[Location]:
-        with _follow(self._root, self._moved.get(entry.identity, entry.path)) as location:
+        with follow(self._root, self._moved.get(entry.identity, entry.path)) as location:
             yield location
 
     def is_own(self, entry: Entry, at: Location) -> bool:
@@ -87,7 +75,9 @@ class Locator:
 
     def _is_on_its_filesystem(self, entry: Entry, at: Location) -> bool:
         if entry.details:
-            return filesystem_identity(at.directory) == entry.details.filesystem
+            # Without lasting inode numbers, a twin disk or a server's bare export looks just the same.
+            is_plausible = bool(entry.identity) or at.file is not None or entry.unlinking or self._chosen
+            return is_plausible and filesystem_identity(at.directory) == entry.details.filesystem
         # Version 1 names no filesystem. Under a bare mountpoint the file's directory is missing or empty.
         if self._chosen:
             return True
@@ -104,26 +94,6 @@ def _is_origin(root: int, path: str, origin: Origin) -> bool:
     return DirectoryIdentity.of(root) == origin.root and (bool(origin.root.inode) or path == origin.source)
 
 
-@contextmanager
-def _follow(root: int, path: bytes) -> Iterator[Location]:
-    """Follow a path through no symlink."""
-    *parents, name = path.split(b"/")
-    directory, reached, file = root, b"", None
-    with ExitStack() as opened:
-        try:
-            for parent in parents:
-                directory = os.open(parent, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=directory)
-                opened.callback(os.close, directory)
-                reached = os.path.join(reached, parent)
-            found = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)
-            opened.callback(os.close, found)
-            file = found if stat.S_ISREG(os.fstat(found).st_mode) else None
-        except OSError as error:
-            if error.errno not in _GONE:
-                raise
-        yield Location(directory, reached, file, path)
-
-
 def _search(root: int, identities: set[bytes], devices: set[int]) -> dict[bytes, bytes]:
     """Walk the tree, on these devices alone, until a path is known for each identity."""
     inodes = {int(identity.partition(b".")[0], 16) for identity in identities}
@@ -138,7 +108,7 @@ def _search(root: int, identities: set[bytes], devices: set[int]) -> dict[bytes,
                     if child.is_dir(follow_symlinks=False):
                         unvisited += [path] if child.stat(follow_symlinks=False).st_dev in devices else []
                     elif child.inode() in inodes:
-                        with _follow(root, path) as at:
+                        with follow(root, path) as at:
                             if at.file is not None and (identity := inode_identity(at.file)) in identities:
                                 found[identity] = path
     return found

@@ -10,10 +10,11 @@ from dirprio.errors import DirprioError
 from dirprio.storage.cache_folder import DAMAGED_JOURNAL, JOURNAL, NEW_JOURNAL, CacheFolder
 from dirprio.storage.writeback import journal_records as records
 from dirprio.storage.writeback import pending
+from dirprio.storage.writeback.files import closing, copy_range
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Contents, Origin
 from dirprio.storage.writeback.locating import Locator
-from dirprio.storage.writeback.replay import Replay, closing, copy_range
+from dirprio.storage.writeback.replay import Replay
 from dirprio.text import printable, shell_quote
 
 
@@ -137,7 +138,7 @@ def _refusal(folder: CacheFolder, destination: Destination, origin: Origin, away
         cure = f"Name {printable(origin.source)} as it was moved, or copied with `cp -a`"
     else:
         cause = f"{printable(destination.path)} is not where {files} was written; is it mounted?"
-        cure = "If the source has moved, give its new place with `dirprio recover --source`"
+        cure = "If the source has moved, or the file is gone, name the source with `dirprio recover --source`"
     journal = shell_quote(os.path.join(folder.path, JOURNAL))
     return (
         f"cannot recover {folder.name}: {cause}{'.' if destination.chosen else ''} The journal is kept. "

@@ -1,23 +1,17 @@
 """Replaying one file's entry: in place, or into a copy if something else has changed the file."""
 
 import errno
-import itertools
 import os
-import stat
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 
-from dirprio.source.permissions import as_owner
 from dirprio.source.stamp import Stamp
+from dirprio.storage.writeback import copies
 from dirprio.storage.writeback import journal_records as records
-from dirprio.storage.writeback.identities import inode_identity, mount_id
-from dirprio.storage.writeback.journal import Journal, write_all
+from dirprio.storage.writeback.files import Location, copy_range, opened, write_all
+from dirprio.storage.writeback.identities import inode_identity, unique_mount_id
+from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Entry
-from dirprio.storage.writeback.locating import Location
-
-COPY_SUFFIX = b".dirprio-recovered"
-MAX_STEM_BYTES = 200
 
 
 class Replay:
@@ -44,7 +38,7 @@ class Replay:
         if found is not None and in_place:
             self._write_in_place(found)
         elif found is not None and self._holds(found, entry.writing.end):
-            with _opened(found, os.O_RDONLY) as file:
+            with opened(found, os.O_RDONLY) as file:
                 os.fsync(file)
         else:
             self.copy = os.path.join(self._at.directory_path, self._write_copy())
@@ -60,7 +54,7 @@ class Replay:
         if truncation is None or stamp == self._entry.stamp or stamp.size_bytes != truncation.size_bytes:
             return
         if stamp.ctime_ns <= truncation.time_ns + records.OWN_CHANGE_NS:
-            with _opened(found, os.O_RDONLY) as file:
+            with opened(found, os.O_RDONLY) as file:
                 os.fsync(file)
             self._note(records.stamp_record(records.TRUNCATED, self._number, stamp))
             self._entry.truncate(stamp)
@@ -95,11 +89,11 @@ class Replay:
         details, attempt = self._entry.details, self._entry.attempt
         if attempt is not None and attempt.time_ns < boot_time_ns():
             return True
-        return details is not None and details.mount_id != mount_id(found)
+        return details is not None and details.mount_id != unique_mount_id(found)
 
     def _holds(self, found: int, end: int) -> bool:
         """Whether the file has the bytes of the write-out, up to an offset."""
-        with _opened(found, os.O_RDONLY) as file:
+        with opened(found, os.O_RDONLY) as file:
             for offset, data in records.read_extents(self._scanned, self._entry.writing):
                 wanted = data[: max(0, end - offset)]
                 if os.pread(file, len(wanted), offset) != wanted:
@@ -110,7 +104,7 @@ class Replay:
         size_bytes = os.fstat(found).st_size
         most_bytes = max(size_bytes, self._entry.writing.end)
         self._note(records.begin_record(self._number, time.time_ns(), size_bytes, most_bytes))
-        with _opened(found, os.O_WRONLY) as file:
+        with opened(found, os.O_WRONLY) as file:
             try:
                 self._write(file)
                 self._set_mtime(file)
@@ -120,26 +114,14 @@ class Replay:
 
     def _write_copy(self) -> bytes:
         """The file as it is now, with the journal's writes on top. It is private, whatever the file was."""
-        directory, found = self._at.directory, self._at.file
-        stem = os.path.basename(self._at.path)[:MAX_STEM_BYTES] + COPY_SUFFIX
-        for serial in itertools.count(1):
-            name = stem if serial == 1 else b"%s-%d" % (stem, serial)
-            with suppress(FileExistsError):
-                copy = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory)
-                break
-        try:
-            with closing(copy):
-                with nullcontext() if found is None else _opened(found, os.O_RDONLY) as file:
-                    self._merge(file, copy)
-                self._set_mtime(copy)
-                os.fsync(copy)
-        except OSError:
-            with suppress(OSError):
-                os.unlink(name, dir_fd=directory)
-            raise
-        with _opened(directory, os.O_RDONLY) as readable:
-            os.fsync(readable)
-        return name
+
+        def fill(copy: int) -> None:
+            found = self._at.file
+            with nullcontext() if found is None else opened(found, os.O_RDONLY) as file:
+                self._merge(file, copy)
+            self._set_mtime(copy)
+
+        return copies.create(self._at.directory, os.path.basename(self._at.path), fill)
 
     def _merge(self, original: int | None, copy: int) -> None:
         """From start to end, since some sources take writes in no other order."""
@@ -177,27 +159,3 @@ class Replay:
 
 def boot_time_ns() -> int:
     return time.time_ns() - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
-
-
-def copy_range(original: int, copy: int, start: int, end: int) -> None:
-    """It stops where the original ends."""
-    while start < end and (data := os.pread(original, min(end - start, records.COPY_BYTES), start)):
-        write_all(copy, data, start)
-        start += len(data)
-
-
-@contextmanager
-def closing(descriptor: int) -> Iterator[int]:
-    """A network source may report a failed write only here, so an error of the close is raised too."""
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
-def _opened(found: int, flags: int) -> Iterator[int]:
-    """Really open an O_PATH descriptor, even one of our own read-only files, such as git's objects."""
-    owner_bit = stat.S_IWUSR if flags & os.O_WRONLY else stat.S_IRUSR
-    with closing(as_owner(found, owner_bit, lambda: os.open(f"/proc/self/fd/{found}", flags))) as descriptor:
-        yield descriptor

@@ -11,14 +11,15 @@ import threading
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 from dirprio.errors import DirprioError
 from dirprio.sizes import format_size
 from dirprio.source.stamp import Stamp
-from dirprio.storage.writeback.dirty_file import DirtyFile, Ledger, Target
+from dirprio.storage.writeback.dirty_file import DirtyFile, Ledger
 from dirprio.storage.writeback.journal import Journal
+from dirprio.storage.writeback.target import Target
 from dirprio.text import printable
 
 log = logging.getLogger(__name__)
@@ -64,9 +65,18 @@ class WriteBack:
         self._writer.start()
 
     def write(
-        self, key: Hashable, offset: int, data: bytes, mtime_ns: int, open_target: Callable[[], Target]
+        self,
+        key: Hashable,
+        offset: int,
+        data: bytes,
+        mtime_ns: int,
+        open_target: Callable[[], Target],
+        writer: object = None,
     ) -> bool:
-        """Take a write, waiting at the limit; False once closed. Raises if no room can be made."""
+        """Take a write, waiting at the limit; False once closed. Raises if no room can be made.
+
+        `writer` stands for the program's open, if `note_close` will follow.
+        """
         spare: Target | None = None
         try:
             while True:
@@ -82,6 +92,7 @@ class WriteBack:
                             self._work.notify()
                     if file is not None:
                         file.put(offset, data, mtime_ns, time.monotonic())
+                        file.writer = writer
                         if self._is_pressed() or file.is_streaming:
                             self._work.notify()
                         return True
@@ -89,6 +100,11 @@ class WriteBack:
         finally:
             if spare is not None:
                 spare.release()
+
+    def note_close(self, key: Hashable, writer: object) -> None:
+        with self._lock:
+            if (file := self.files.get(key)) is not None and file.writer is writer:
+                file.writer = None
 
     def touch(self, key: Hashable, mtime_ns: int) -> bool:
         """Give a file a later mtime. False unless it has unsynced writes that can carry it."""
@@ -126,15 +142,29 @@ class WriteBack:
                         self._write_out(file, sync=True)
             return True
 
+    def settle(self, key: Hashable) -> None:
+        """Write a file out now."""
+        with self._using(key) as file:
+            if file is not None:
+                with file.out_lock:
+                    self._write_out(file)
+
     @contextmanager
     def settled(self, key: Hashable) -> Iterator[None]:
         """Around an operation on a file: its data is in the source, and the journal says nothing of it."""
         with self._unsettling(key):
-            with self._using(key) as file:
-                if file is not None:
-                    with file.out_lock:
-                        self._write_out(file)
+            self.settle(key)
             yield
+
+    @contextmanager
+    def changing_attributes(self, key: Hashable, sets_mtime: bool) -> Iterator[None]:
+        """Like `settled`, but data may stay behind unless it is journalled. Its write-out keeps the mtime."""
+        with self._unsettling(key), self._using(key) as file, file.out_lock if file else nullcontext():
+            if file is not None and file.entry is not None:
+                self._write_out(file)
+            yield
+            if file is not None and sets_mtime:
+                file.mtime_ns = file.target.stamp().mtime_ns
 
     @contextmanager
     def settled_below(self, path: bytes) -> Iterator[None]:
@@ -142,8 +172,7 @@ class WriteBack:
         with self._unsettling(None):
             for key, file in self._snapshot():
                 if (file.target.path() or b"").startswith(path + b"/"):
-                    with self.settled(key):
-                        pass
+                    self.settle(key)
             self._durable_directories.clear()
             yield
 
@@ -242,6 +271,10 @@ class WriteBack:
     def dirty_bytes(self) -> int:
         with self._lock:
             return sum(file.size_bytes for file in self.files.values())
+
+    @property
+    def is_failing(self) -> bool:
+        return any(file.error for _, file in self._snapshot())
 
     def status(self) -> dict[str, Any]:
         journal, ledger = self._journal, self._ledger
@@ -354,7 +387,10 @@ class WriteBack:
             return
         failed_before = file.error is not None
         try:
-            file.write_out(sync, keep_entry)
+            if file.error and file.writer is None and file.target.has_vanished():
+                file.save_anew()
+            else:
+                file.write_out(sync, keep_entry)
         except OSError as error:
             message = f"{_name(file)}: {error.strerror}"
             with self._lock:

@@ -149,7 +149,7 @@ def test_a_write_out_that_a_remounted_source_has_lost_is_done_again(rig, source,
         rig.write("f", offset, b"x", fsync=True)
     left = rig.crash_at(step)
     (source / "f").write_bytes(b"." * 5)
-    monkeypatch.setattr(replay, "mount_id", lambda _: -1)
+    monkeypatch.setattr(replay, "unique_mount_id", lambda _: -1)
     assert (rig.recover(left).kept_both, tree(source)) == ([], {"f": b"x.x.x"})
 
 

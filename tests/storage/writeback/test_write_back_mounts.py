@@ -8,7 +8,10 @@ import subprocess
 import pytest
 
 from harness import KIB, MIB, detach, dirprio, eventually
-from write_back_rig import crash, tree, write
+from patched_daemon import patched
+from write_back_rig import NEVER_BY_AGE, crash, tree, write
+
+NO_WRITE_OUT_AT_THE_END = "write_back.WriteBack.close = lambda self: None"
 
 
 def limit_file_size(mounted, size_bytes):
@@ -43,6 +46,24 @@ def test_without_a_tier_fsync_and_sigterm_reach_the_source(delayed, source, driv
         mounted.process.terminate()
         assert mounted.process.wait(30) == 0
     assert tree(source) == {"synced": b"one", "delayed": b"two"}
+
+
+def test_umount_waits_for_the_data_and_df_does_not(delayed, source, driver):
+    mounted = delayed("--driver", driver, prefix=patched(NEVER_BY_AGE, NO_WRITE_OUT_AT_THE_END))
+    assert "`dirprio unmount`" in mounted.log()
+    write(mounted.path / "a", b"data")
+    subprocess.run(["df", mounted.path], check=True, capture_output=True)
+    assert tree(source) == {"a": b""}
+    if os.geteuid():
+        pytest.skip("needs root: for others umount reads the mount table instead")
+    subprocess.run(["umount", mounted.path], check=True)
+    assert (tree(source), mounted.process.wait()) == ({"a": b"data"}, 0)
+
+
+def test_a_journal_in_memory_is_warned_of(delayed, make_source):
+    disk, memory, more_memory = (make_source(kind).path for kind in ("ext4", "tmpfs", "tmpfs"))
+    assert "power loss" in delayed("--disk-cache", memory / "a", source=disk).log()
+    assert "power loss" not in delayed("--disk-cache", memory / "b", source=more_memory).log()
 
 
 def test_more_than_the_limit_passes_through_and_unmount_drains(journalled, source, cache, state_home):

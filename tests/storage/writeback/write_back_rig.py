@@ -7,9 +7,10 @@ import time
 from contextlib import closing, suppress
 
 from dirprio.errors import DirprioError
+from dirprio.source.identity import filesystem_identity
 from dirprio.source.stamp import Stamp
 from dirprio.storage.cache_folder import JOURNAL, CacheFolder
-from dirprio.storage.writeback.identities import filesystem_identity, inode_identity, lineage, mount_id
+from dirprio.storage.writeback.identities import inode_identity, lineage, unique_mount_id
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Details, Origin, metadata
 from dirprio.storage.writeback.recovery import recover
@@ -28,6 +29,8 @@ class Crash(BaseException):
 
 
 class PlainTarget:
+    close_matters = False
+
     def __init__(self, rig, name):
         self.rig, self.name = rig, name
         self.fd = os.open(rig.source / name, os.O_WRONLY | os.O_CREAT)
@@ -40,11 +43,20 @@ class PlainTarget:
     def is_abandoned(self, deleted):
         return deleted and self.name in self.rig.abandoned
 
+    def has_vanished(self):
+        return False
+
+    def reopen(self, emptied=False):
+        pass
+
+    def close(self):
+        pass
+
     def link_count(self):
         return os.fstat(self.fd).st_nlink
 
     def details(self):
-        return Details(filesystem_identity(self.fd), mount_id(self.fd), metadata(os.fstat(self.fd)))
+        return Details(filesystem_identity(self.fd), unique_mount_id(self.fd), metadata(os.fstat(self.fd)))
 
     def stamp(self):
         return Stamp.of(os.fstat(self.fd))
