@@ -159,17 +159,15 @@ class Ahead:
         if link.latency.is_round_trip(seconds := time.monotonic() - started):
             link.latency.note(seconds)
             if node is not None or not directory.ignores_case:
-                link.revalidator.note_round_trip(directory, node is not None)
+                link.revalidator.note_round_trip(directory, name, node is not None)
             if node is not None and self._prefetches(directory):
                 link.prefetcher.note_round_trip(directory, name)
         return node
 
     def _prefetches(self, node: Node) -> bool:
-        if self._prefetch is None:
-            return (
-                node.volume.remote and not node.account.bypass and not self.link(node.volume).latency.is_near
-            )
-        return self._prefetch and not node.account.bypass
+        if node.account.bypass or self._prefetch is False:
+            return False
+        return self.is_forced or (node.volume.remote and not self.link(node.volume).latency.is_near)
 
     def _take(self, node: Node, offset: int, length: int, cost: Cost) -> bytes:
         data = self._fetcher.take(node, offset, length)

@@ -13,15 +13,16 @@ PAUSE_SECONDS = 1.5
 _LONGEST_ABSENCE_SECONDS = 30.0  # from a directory; it ends a visit even if the mount never pauses
 MAX_NAMES = 1 << 16
 _NAMES_A_DIRECTORY_COSTS = 8
+_ABSENT_NAMES_OF_A_SEARCH = 3
 
 
 class Usage:
     """What programs have asked of one directory."""
 
     __slots__ = (
-        "absent_at", "checked_at", "checked_names", "directory", "entered_at", "hits", "is_refreshing",
-        "listing_debt", "looked_ahead", "names", "next_before", "next_now", "primed_at", "repeats_since",
-        "used_at", "visit_names",
+        "absent_at", "checked_at", "checked_names", "directory", "entered_at", "first_absent", "hits",
+        "is_refreshing", "listing_debt", "looked_ahead", "names", "next_before", "next_now", "primed_until",
+        "repeats_since", "used_at", "visit_names",
     )  # fmt: skip
 
     def __init__(self, directory: Directory) -> None:
@@ -35,9 +36,18 @@ class Usage:
         self.repeats_since = FOREVER  # the oldest visit whose names this one has asked for again
         self.hits = 0  # names that were asked for again and were still valid; it halves at each check
         self.listing_debt = 0  # round trips that a listing would have saved
-        self.absent_at = self.primed_at = self.checked_at = -FOREVER
+        self.absent_at = self.primed_until = self.checked_at = -FOREVER
+        self.first_absent: tuple[bytes, ...] = ()
         self.checked_names = 0
         self.is_refreshing = self.looked_ahead = False
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether it is on a search path, as against polled for a name or two.
+
+        A poller gets real look-ups: sshfs caches listings for 20 s, but not absent names.
+        """
+        return len(self.first_absent) >= _ABSENT_NAMES_OF_A_SEARCH
 
     def names_since(self, entered_at: float, most: int) -> list[bytes]:
         """The names of some visits. Of too many, the oldest, for a pass, and the latest, for a loop."""

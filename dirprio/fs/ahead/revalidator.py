@@ -12,7 +12,7 @@ import threading
 import time
 from functools import partial
 
-from dirprio.fs.ahead.bulk import BulkChecks, names_in
+from dirprio.fs.ahead.bulk import NAMES_WORTH_A_LISTING, BulkChecks, names_in
 from dirprio.fs.ahead.history import PAUSE_SECONDS, History, Usage
 from dirprio.fs.ahead.workers import Timer, Urgency, Workers
 from dirprio.fs.inodes.expiry import Expiry
@@ -27,7 +27,8 @@ _DIRECTORIES_AHEAD, _MOST_DIRECTORIES_AHEAD = 16, 128
 # A listing is read once look-ups have waited so often, and once for so many of the directory's names. An
 # absent name counts for more: the source will not have cached it, and a search path brings many.
 _DEBT_FOR_A_LISTING, _NAMES_A_DEBT, _ABSENT_DEBT = 8, 32, 4
-_PRIMED_SECONDS = 2.5  # a source that keeps the attributes from a listing at all keeps them longer than this
+# NFS keeps the attributes from a listing for 3 s, and twice as long each time that it finds them unchanged.
+_PRIMED_SECONDS, _LONGEST_PRIMED_SECONDS = 2.5, 10.0
 _SEARCHED_SECONDS = 5.0  # for so long after an absent name, a directory's listing is kept valid
 
 
@@ -69,22 +70,29 @@ class Revalidator:
                 return
             self._note_repeat(usage, last_visit, was_valid, now)
 
-    def note_round_trip(self, directory: Directory, found: bool) -> None:
+    def note_round_trip(self, directory: Directory, name: bytes, found: bool) -> None:
         """A program has had to wait for the source's answer about a name."""
         with self._lock:
             if (usage := self._history.get(directory)) is None:
                 return
             now = time.monotonic()
-            usage.listing_debt += 1 if found else _ABSENT_DEBT
             if not found:
                 usage.absent_at = now
-            if usage.listing_debt < max(_DEBT_FOR_A_LISTING, names_in(directory) // _NAMES_A_DEBT):
+                if name in usage.first_absent and not usage.is_searched:
+                    return
+                if not usage.is_searched:
+                    usage.first_absent += (name,)
+            usage.listing_debt += 1 if found else _ABSENT_DEBT
+            # A directory that has been listed before is known to be in use as a whole.
+            least_debt = _DEBT_FOR_A_LISTING if directory.listing is None else NAMES_WORTH_A_LISTING
+            if usage.listing_debt < max(least_debt, names_in(directory) // _NAMES_A_DEBT):
                 return
-            if not found:
+            if not found and usage.is_searched:
                 usage.listing_debt = 0
                 self._start(usage, with_listing=True)
-            elif now - usage.primed_at > _PRIMED_SECONDS:
-                usage.listing_debt, usage.primed_at = _DEBT_FOR_A_LISTING - 1, now
+            elif found and now >= usage.primed_until:
+                seconds = min(_LONGEST_PRIMED_SECONDS, _PRIMED_SECONDS + now - usage.entered_at)
+                usage.listing_debt, usage.primed_until = 0, now + seconds
                 self._workers.submit(Urgency.CHECK, partial(self._checks.prime_attributes, directory))
 
     def _note_repeat(self, usage: Usage, last_visit: float, was_valid: bool, now: float) -> None:
@@ -100,10 +108,8 @@ class Revalidator:
 
     def _look_ahead(self, usage: Usage, now: float) -> None:
         """Check the directories that came next last time. Each that proves right doubles the distance."""
-        if (
-            now - usage.checked_at < self._expiry.seconds_of(usage.directory)
-            and usage.checked_at < usage.entered_at
-        ):
+        is_checked = now - usage.checked_at < self._expiry.seconds_of(usage.directory)
+        if is_checked and usage.checked_at < usage.entered_at:
             self._directories_ahead = min(2 * self._directories_ahead, _MOST_DIRECTORIES_AHEAD)
         for later in itertools.islice(self._history.successors(usage), self._directories_ahead):
             seconds = self._expiry.seconds_of(later.directory)
@@ -131,12 +137,10 @@ class Revalidator:
             is_busy = now - self._history.used_at < (1 - _REFRESH_AT) * min(seconds, PAUSE_SECONDS)
             is_steady = usage.used_at - usage.entered_at > seconds / 2
             is_repeating = usage.repeats_since != FOREVER and now - usage.used_at < PAUSE_SECONDS
-            is_searched = (
-                is_busy and now - usage.absent_at < _SEARCHED_SECONDS and usage.directory.listing is not None
-            )
-            if seconds >= _SHORTEST_USEFUL_SECONDS and (
-                is_searched or (is_repeating and (is_busy or is_steady))
-            ):
+            is_searched = is_busy and usage.is_searched and now - usage.absent_at < _SEARCHED_SECONDS
+            is_searched = is_searched and usage.directory.listing is not None
+            goes_on = is_searched or (is_repeating and (is_busy or is_steady))
+            if goes_on and seconds >= _SHORTEST_USEFUL_SECONDS:
                 self._start(usage, with_listing=is_searched)
 
     def _check_in_use(self, usage: Usage, cold: bool, with_listing: bool) -> None:

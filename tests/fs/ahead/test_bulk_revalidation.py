@@ -34,6 +34,18 @@ def test_one_listing_answers_a_search_path(far, server, mount, driver):
     assert (server / "include0/more7.h").read_text() == "from the server, and ours"
 
 
+def test_polling_for_a_name_is_not_answered_from_the_sources_cached_listing(far, server, mount):
+    plant(server, HEADERS)
+    mounted = mount("--revalidate", "0.2", source=far("dcache_dir_timeout=600").root)
+    os.listdir(mounted.path / "include0")
+    for _ in range(20):
+        assert not (mounted.path / "include0/flag").exists()
+        time.sleep(0.05)
+    (server / "include0/flag").touch()
+    eventually((mounted.path / "include0/flag").exists)
+    assert ahead(mounted)["listings"] == 0
+
+
 def test_resumed_work_is_checked_ahead_and_an_idle_mount_sends_nothing(far, server, mount, driver):
     plant(server, HEADERS)
     remote = far(NO_SOURCE_CACHE)
