@@ -157,7 +157,7 @@ class Ahead:
         with link.workers.yielding():
             node = self._tree.look_again(directory, name)
         if link.latency.is_round_trip(seconds := time.monotonic() - started):
-            link.latency.note(seconds)
+            link.latency.note_lookup(seconds)
             if node is not None or not directory.ignores_case:
                 link.revalidator.note_round_trip(directory, name, node is not None)
             if node is not None and self._prefetches(directory):

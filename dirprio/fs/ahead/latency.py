@@ -8,6 +8,7 @@ MIN_DEPTH = 8
 # About the processor time that one small file costs. Waiting for less cannot be overlapped with gain, and
 # each multiple of it is worth one more request in flight.
 NEAR_SECONDS = 0.0005
+_SURELY_FAR_SECONDS = 0.003
 _SAMPLES = 9
 
 
@@ -31,7 +32,12 @@ class Latency:
 
     def is_round_trip(self, seconds: float) -> bool:
         """Whether an answer came over the link. A quicker one came from the source's own cache."""
-        return seconds >= max(NEAR_SECONDS, (self.seconds or 0) / 4)
+        return seconds >= max(NEAR_SECONDS, min(_SURELY_FAR_SECONDS, (self.seconds or 0) / 4))
+
+    def note_lookup(self, seconds: float) -> None:
+        """Only reads surely cross the link, so only they may lower the estimate by much."""
+        if seconds >= (self.seconds or 0) / 4:
+            self.note(seconds)
 
     def note(self, seconds: float) -> None:
         """For a request so small that its time is not the link's bandwidth."""

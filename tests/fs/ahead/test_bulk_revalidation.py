@@ -21,7 +21,7 @@ def test_one_listing_answers_a_search_path(far, server, mount, driver):
     plant(server, HEADERS)
     remote = far()
     mounted = mount("--driver", driver, "--revalidate", "600", source=remote.root)
-    for number in range(3):
+    for number in range(8):
         assert not (mounted.path / f"include0/first{number}.h").exists()
     eventually(lambda: ahead(mounted)["listings"])
     await_silence(remote, 0.2)
