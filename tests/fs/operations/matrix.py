@@ -18,11 +18,11 @@ MODES_ON = {
     TEMPORARY: modes.CHOSEN,
     "ext4": ["kernel"],
     "tmpfs": ["kernel"],
-    "overlayfs": [],
+    "overlayfs": ["kernel"],
     "sshfs": [],
     "rclone": [],
     "rclone_cached": [],
-    "exfat": [],
+    "exfat": ["kernel"],
 }
 # On these every check must pass. On the others, one that fails on the bare source is not asked of the mount.
 COMPLETE = {TEMPORARY, "ext4"}
