@@ -58,6 +58,11 @@ def mapping_allowance() -> int:
     return max(0, most - _MAPPINGS_FOR_PYTHON)
 
 
+def unlock_everything() -> None:
+    """Far quicker than closing each mapping, which must still follow."""
+    _libc.munlockall()
+
+
 class LockedMapping:
     """The first `size_bytes` of a file, held in memory until `close`. The descriptor is not kept."""
 

@@ -14,6 +14,7 @@ from dirprio import mounts
 from dirprio.cache.rules import Rule
 from dirprio.control import pins as results
 from dirprio.errors import DirprioError
+from dirprio.priority.page_mapping import unlock_everything
 from dirprio.priority.pins.budget import Budget
 from dirprio.priority.pins.pin import Pin
 from dirprio.priority.pins.tree import Directory
@@ -130,6 +131,8 @@ class Pinner:
     def _give_way(self, excess_bytes: int) -> None:
         """Each pin gives back its share."""
         if excess_bytes:
+            if excess_bytes == self.budget.locked_bytes:
+                unlock_everything()
             share = excess_bytes / self.budget.locked_bytes
             for pin in self._pins.values():
                 pin.files.give_back(math.ceil(pin.files.locked_bytes * share))

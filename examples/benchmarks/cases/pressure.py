@@ -116,8 +116,8 @@ BENCHMARKS = [
         },
         targets=[
             Target("after the neighbour, time / plain", "neighbour_us", against="plain", at_most=0.05),
-            Target("after the neighbour, time / vmtouch", "neighbour_us", against="vmtouch", at_most=5),
-            Target("the same with --lock-pages", "neighbour_us", "dirprio-locked", "vmtouch", at_most=5),
+            Target("after the neighbour, time / vmtouch", "neighbour_us", against="vmtouch", at_most=3),
+            Target("the same with --lock-pages", "neighbour_us", "dirprio-locked", "vmtouch", at_most=3),
             Target("after the scan, time / plain", "scan_us", against="plain"),
         ],
     ),

@@ -11,7 +11,7 @@ import pytest
 import dirprio
 from children import Child, enter_user_namespace, needs_root
 from harness import DIRPRIO, KIB, MIB, eventually
-from pinning import PAGE, await_all_locked, locked_by_path, the_pin, write
+from pinning import PAGE, await_all_locked, locked_by_path, pid, the_pin, write
 
 
 def pin_under(prefix, *arguments, **popen):
@@ -129,6 +129,7 @@ def test_pins_give_way_in_a_cgroup_and_come_back(tree):
         try:
             cgroup.limit_memory(200 * MIB)
             assert not pin_under([], tree, preexec_fn=cgroup.join)
+            eventually(lambda: Path(f"/proc/{pid()}/oom_score_adj").read_text() == "1000\n")
             script = f"held = []\nwhile not input():\n held.append(b'x' * {10 * MIB}); print(flush=True)"
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
             with subprocess.Popen([sys.executable, "-c", script], preexec_fn=cgroup.join, **pipes) as hog:
@@ -137,7 +138,7 @@ def test_pins_give_way_in_a_cgroup_and_come_back(tree):
                     assert hog.stdout.readline() == b"\n"
                     eventually(lambda taken=taken: the_pin(tree)["locked_bytes"] + taken < 165 * MIB)
                 assert the_pin(tree)["limited_by"] == "memory"
-                assert locked_by_path(tree)["small"] == PAGE
+                eventually(lambda: locked_by_path(tree).get("small") == PAGE)
                 hog.stdin.write(b"end\n")
             await_all_locked(tree)
         finally:
