@@ -8,6 +8,7 @@ import os
 import pickle
 import pwd
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -116,3 +117,10 @@ def mounts():
 @pytest.fixture(scope="session", params=["3", "4.2"], ids=["v3", "v4.2"])
 def version(request):
     return request.param
+
+
+def pytest_runtest_logreport(report):
+    """A run takes minutes, so the cause of a failure is shown at once."""
+    if report.failed:
+        lines = [line for line in report.longreprtext.splitlines() if line.startswith("E ")]
+        print("", *lines[:2], sep="\n", file=sys.__stdout__, flush=True)
