@@ -33,11 +33,13 @@ def test_the_system_pin_unit_lifts_the_memlock_limit_and_comes_back_after_a_kill
 
 
 def test_the_user_pin_unit_locks_what_the_memlock_limit_allows():
+    folder = "~/.config/systemd/user/dirprio-pin.service.d"
+    as_alice(f"mkdir -p {folder}; printf '[Service]\\nLimitMEMLOCK=8M\\n' >{folder}/limit.conf")
     install_for_alice("dirprio-pin.service")
     as_alice("cd; mkdir -p project/include; head -c 20M /dev/zero >project/include/large.h")
     status = json.loads(as_alice(f"systemctl --user start dirprio-pin; {STATUS}"))
     [pin] = status["pins"]
-    assert (pin["limited_by"], pin["locked_bytes"]) == ("memlock", status["memlock_bytes"])
+    assert (pin["limited_by"], pin["locked_bytes"]) == ("memlock", 8 * MIB)
     assert json.loads(as_alice(f"systemctl --user stop dirprio-pin; {STATUS}")) == {"pins": []}
     as_alice("rm -r ~/project/include")
 
