@@ -19,7 +19,7 @@ MODES_ON = {
     "ext4": ["kernel"],
     "tmpfs": ["kernel"],
     "overlayfs": ["kernel"],
-    "sshfs": [],
+    "sshfs": ["kernel"],
     "rclone": [],
     "rclone_cached": [],
     "exfat": ["kernel"],
