@@ -61,7 +61,7 @@ class NodeTarget:
         self._began_empty = not node.size_bytes
         self._failed = False
         self._gone = False  # a remote source has let another machine delete it
-        self._last_path = self.path() if self.close_matters else None
+        self.last_path = self.path() if self.close_matters else None
         self._table.hold(node)
         if self.close_matters:  # as an open writer's, the file is not taken for replaced when it changes
             self._descriptors.note_open(node, self._descriptor)
@@ -75,7 +75,7 @@ class NodeTarget:
         return self._gone or (closed and (deleted or not node.link_count))
 
     def has_vanished(self) -> bool:
-        return self._last_path is not None and self._table.was_replaced(self._node)
+        return self.last_path is not None and self._table.was_replaced(self._node)
 
     def link_count(self) -> int:
         if self._node.volume.remote:  # it may hide other links, or keep a deleted file under a hidden name
@@ -96,7 +96,7 @@ class NodeTarget:
         if not self.close_matters or self.path() is None:
             return
         node, old = self._node, self._descriptor
-        self._last_path = self.path()
+        self.last_path = self.path()
         with self._as_writer(), self._table.node_lock(node):
             self._descriptor = self._writer.open(node, os.O_WRONLY | (os.O_TRUNC if emptied else 0))
             self._descriptors.note_open(node, self._descriptor)
@@ -139,11 +139,11 @@ class NodeTarget:
                 self._writer.flush(self._node, self._descriptor)
 
     def save_anew(self, parts: Iterable[tuple[int, bytes]], is_gapless: bool) -> None:
-        assert self._last_path is not None
+        assert self.last_path is not None
         mode = self._node.mode & 0o777 if is_gapless and self._began_empty else None
         with credentials.acting_as(self._credentials):
-            saved = copies.save(self._root.fd, self._last_path, parts, mode)
-        names = (printable(os.fsdecode(path)) for path in (self._last_path, saved))
+            saved = copies.save(self._root.fd, self.last_path, parts, mode)
+        names = (printable(os.fsdecode(path)) for path in (self.last_path, saved))
         log.warning("the source lost %s when its write-out failed; the data is now in %s", *names)
 
     def release(self) -> None:
@@ -171,5 +171,7 @@ class NodeTarget:
         except OSError as error:
             if error.errno in (errno.ESTALE, errno.ENOENT) and not self._failed and self.path() is None:
                 self._gone = True
+                name = printable(os.fsdecode(self.last_path or self._node.name))
+                log.warning("something else has deleted %s, and its delayed writes go with it", name)
             self._failed = True
             raise

@@ -143,12 +143,13 @@ class DelayedWrites:
             return False
         if kind.may_only_stream and not (node.flags & STREAM and offset == self._size_bytes(node)):
             return False
-        if append:
-            # The check finds someone else's appends, and a file that takes nothing but appends.
-            if node not in self.write_back.files and self._writer.check(node).opened_to_append:
+        if node not in self.write_back.files:
+            # The check finds someone else's appends.
+            descriptor = self._writer.check(node) if append else self._opener.writer(node)
+            if descriptor.opened_to_append:  # the file takes nothing but appends
                 return False
-            if node.link_count > 1 or offset != self._size_bytes(node):
-                return False
+        if append and (node.link_count > 1 or offset != self._size_bytes(node)):
+            return False
         if offset + length > _ALWAYS_FITS_BYTES and offset + length > node.size_bytes:
             descriptor = self._opener.writer(node)
             try:

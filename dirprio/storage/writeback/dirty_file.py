@@ -7,6 +7,7 @@ journal can serve takes only the last two, so it never waits for the source.
 
 import errno
 import logging
+import os
 import threading
 import time
 from contextlib import suppress
@@ -17,6 +18,7 @@ from dirprio.storage.writeback.extents import Extents
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.journal_records import Entry, Truncation
 from dirprio.storage.writeback.target import Target
+from dirprio.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,12 @@ class Ledger:
         self.room = threading.Condition(self.lock)
         self.cost_bytes = self.written_bytes = self.errors = 0
         self.last_error: str | None = None
+
+    def count_failure(self, message: str) -> None:
+        with self.lock:
+            self.errors += 1
+            self.last_error = message
+            self.room.notify_all()  # a writer that waits for room may have to give up
 
 
 class DirtyFile:
@@ -60,6 +68,12 @@ class DirtyFile:
         self._writing: Extents[bytes] = Extents()
         self._logged: Extents[bytes] = Extents()
         self._fresh: Extents[bytes] = Extents()
+
+    @property
+    def name(self) -> str:
+        """For messages."""
+        path = self.target.path() or self.target.last_path
+        return "a deleted file" if path is None else printable(os.fsdecode(path))
 
     @property
     def size_bytes(self) -> int:
@@ -134,40 +148,35 @@ class DirtyFile:
 
     def write_out(self, sync: bool = False, keep_entry: bool = False) -> None:
         """Write what is dirty to the source. After a failure it is all still here. Needs `out_lock`."""
-        journal, entry = self._journal, self.entry
-        verifiable = False
+        if self.is_abandoned:
+            self.discard_from(0)
+            self.drop_entry()
+            return
+        failed_before = self.error is not None
         try:
-            if self.error and self.size_bytes:
-                self.target.reopen()
-            mtime_ns, verifiable = self._take_for_writing(keep_entry)
-            if journal and entry is not None:
-                with suppress(OSError):
-                    journal.commit()
-            if self._writing:
-                self._write(mtime_ns, verifiable)
-            self._confirm(sync or entry is not None or self.error is not None)  # it may be a sync that failed
-        except Exception as error:
-            failure = self._fail(error)
-            with self._log_lock:
-                self._logging |= verifiable and not keep_entry  # the entry stays after all
-            raise OSError(*failure.args) from error
-        self.error = None
-        self._retire()
-
-    def save_anew(self) -> None:
-        """Give the data of a file that has vanished a new file, and let go of it. Needs `out_lock`."""
-        data: Extents[bytes] = Extents()
-        with self._ledger.lock:
-            for layer in self._layers():
-                data.update(layer)
-        parts = ((offset, b"".join(pieces)) for offset, pieces in data.stretches(WRITE_BYTES))
-        try:
-            self.target.save_anew(parts, data.size_bytes == data.end)
+            if failed_before and self.writer is None and self.target.has_vanished():
+                self._save_anew()
+            else:
+                self._write_out(sync, keep_entry)
         except OSError as error:
-            self._fail(error)
+            message = f"{self.name}: {error.strerror}"
+            self._ledger.count_failure(message)
+            if not failed_before:
+                log.error("cannot write out %s; the data is kept and will be retried", message)
             raise
-        self.discard_from(0)
-        self.drop_entry()
+
+    def try_write_out(self) -> None:
+        """A failure is logged and retried, like that of any write-out, but is not the caller's."""
+        with suppress(OSError):
+            self.write_out()
+
+    def rescue(self) -> bool:
+        """At the end of the mount, put what the source refuses into the journal. False if that fails too."""
+        with self.out_lock, suppress(OSError):
+            self.error = None
+            self.start_entry()
+            return self.log()
+        return False
 
     def announce_unlink(self) -> bool:
         """Make durable that the file may vanish by our hand. Needs `out_lock`."""
@@ -218,6 +227,42 @@ class DirtyFile:
                 layer.remove(offset, self.end)
             self.end = min(self.end, offset)
             self._account()
+
+    def _write_out(self, sync: bool, keep_entry: bool) -> None:
+        journal, entry = self._journal, self.entry
+        verifiable = False
+        try:
+            if self.error and self.size_bytes:
+                self.target.reopen()
+            mtime_ns, verifiable = self._take_for_writing(keep_entry)
+            if journal and entry is not None:
+                with suppress(OSError):
+                    journal.commit()
+            if self._writing:
+                self._write(mtime_ns, verifiable)
+            self._confirm(sync or entry is not None or self.error is not None)  # it may be a sync that failed
+        except Exception as error:
+            failure = self._fail(error)
+            with self._log_lock:
+                self._logging |= verifiable and not keep_entry  # the entry stays after all
+            raise OSError(*failure.args) from error
+        self.error = None
+        self._retire()
+
+    def _save_anew(self) -> None:
+        """Give the data of a file that has vanished a new file, and let go of it. Needs `out_lock`."""
+        data: Extents[bytes] = Extents()
+        with self._ledger.lock:
+            for layer in self._layers():
+                data.update(layer)
+        parts = ((offset, b"".join(pieces)) for offset, pieces in data.stretches(WRITE_BYTES))
+        try:
+            self.target.save_anew(parts, data.size_bytes == data.end)
+        except OSError as error:
+            self._fail(error)
+            raise
+        self.discard_from(0)
+        self.drop_entry()
 
     def _layers(self) -> tuple[Extents[bytes], ...]:
         return self._writing, self._logged, self._fresh

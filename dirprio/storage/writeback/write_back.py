@@ -20,7 +20,6 @@ from dirprio.source.stamp import Stamp
 from dirprio.storage.writeback.dirty_file import DirtyFile, Ledger
 from dirprio.storage.writeback.journal import Journal
 from dirprio.storage.writeback.target import Target
-from dirprio.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -139,7 +138,7 @@ class WriteBack:
             if not file.log():
                 with file.out_lock:
                     if not (file.log() or (not file.error and self._start_entry(key, file) and file.log())):
-                        self._write_out(file, sync=True)
+                        file.write_out(sync=True)
             return True
 
     def settle(self, key: Hashable) -> None:
@@ -147,7 +146,7 @@ class WriteBack:
         with self._using(key) as file:
             if file is not None:
                 with file.out_lock:
-                    self._write_out(file)
+                    file.write_out()
 
     @contextmanager
     def settled(self, key: Hashable) -> Iterator[None]:
@@ -161,7 +160,7 @@ class WriteBack:
         """Like `settled`, but data may stay behind unless it is journalled. Its write-out keeps the mtime."""
         with self._unsettling(key), self._using(key) as file, file.out_lock if file else nullcontext():
             if file is not None and file.entry is not None:
-                self._write_out(file)
+                file.write_out()
             yield
             if file is not None and sets_mtime:
                 file.mtime_ns = file.target.stamp().mtime_ns
@@ -186,9 +185,9 @@ class WriteBack:
                 return
             with file.out_lock:
                 if size_bytes and not file.error:
-                    self._try_write_out(file)
+                    file.try_write_out()
                 if not file.announce_truncation(size_bytes):
-                    self._write_out(file)
+                    file.write_out()
                 with self._lock:
                     file.truncating = True
                     self.truncations += 1
@@ -197,7 +196,7 @@ class WriteBack:
                     file.note_truncation(size_bytes)
                 finally:
                     file.truncating = False
-                    self._try_write_out(file)  # which also ends the announcement of one that failed
+                    file.try_write_out()  # which also ends the announcement of one that failed
 
     def await_truncation(self, key: Hashable) -> None:
         if file := self.files.get(key):
@@ -213,7 +212,7 @@ class WriteBack:
                 return
             with file.out_lock:
                 if file.target.link_count() > 1 or not file.announce_unlink():
-                    self._write_out(file)
+                    file.write_out()
                 try:
                     yield
                     with suppress(OSError):
@@ -224,7 +223,7 @@ class WriteBack:
                 finally:
                     if file.entry is not None:  # the file may live on, so the announcement must end
                         file.deleted = False
-                        self._try_write_out(file)
+                        file.try_write_out()
 
     def flush(self, progress: Callable[[int], None] = lambda dirty_bytes: None) -> int:
         """Make all that is dirty now durable in the source. Returns how many bytes were written."""
@@ -239,7 +238,7 @@ class WriteBack:
                 try:
                     if file is not None:
                         with file.out_lock:
-                            self._write_out(file, sync=True)
+                            file.write_out(sync=True)
                 except OSError:
                     failures.append(self._ledger.last_error)
         if failures:
@@ -258,9 +257,9 @@ class WriteBack:
         with suppress(DirprioError):
             self.flush(lambda dirty_bytes: log.info("writing out: %s to go", format_size(dirty_bytes)))
         stranded = [file for _, file in self._snapshot() if file.size_bytes]
-        lost = [file for file in stranded if not self._rescue(file)]
+        lost = [file for file in stranded if not file.rescue()]
         if lost:
-            names = ", ".join(_name(file) for file in lost)
+            names = ", ".join(file.name for file in lost)
             raise DirprioError(f"cannot write out {self._ledger.last_error}; writes are LOST in {names}")
         if stranded:
             raise DirprioError(
@@ -368,39 +367,6 @@ class WriteBack:
             self._durable_directories.add(directory)
         return file.start_entry()
 
-    def _rescue(self, file: DirtyFile) -> bool:
-        with file.out_lock, suppress(OSError):
-            file.error = None
-            file.start_entry()
-            return file.log()
-        return False
-
-    def _try_write_out(self, file: DirtyFile) -> None:
-        """A failure is logged and retried, like that of any write-out, but is not the caller's."""
-        with suppress(OSError):
-            self._write_out(file)
-
-    def _write_out(self, file: DirtyFile, sync: bool = False, keep_entry: bool = False) -> None:
-        if file.is_abandoned:
-            file.discard_from(0)
-            file.drop_entry()
-            return
-        failed_before = file.error is not None
-        try:
-            if file.error and file.writer is None and file.target.has_vanished():
-                file.save_anew()
-            else:
-                file.write_out(sync, keep_entry)
-        except OSError as error:
-            message = f"{_name(file)}: {error.strerror}"
-            with self._lock:
-                self._ledger.errors += 1
-                self._ledger.last_error = message
-                self._ledger.room.notify_all()
-            if not failed_before:
-                log.error("cannot write out %s; the data is kept and will be retried", message)
-            raise
-
     def _is_due(self, file: DirtyFile) -> bool:
         now = time.monotonic()
         if file.error is not None:
@@ -423,7 +389,7 @@ class WriteBack:
                     if file is not None and (file.size_bytes or file.entry is not None):
                         with file.out_lock:
                             if self._is_due(file) or file.is_abandoned:  # it may have been written meanwhile
-                                self._write_out(file, keep_entry=True)
+                                file.write_out(keep_entry=True)
             with self._lock:
                 urgent = any(
                     file.size_bytes and not file.error and (self._is_pressed() or file.is_streaming)
@@ -431,8 +397,3 @@ class WriteBack:
                 )
                 if not (self._closed or urgent):
                     self._work.wait(TICK_SECONDS if self.files else None)
-
-
-def _name(file: DirtyFile) -> str:
-    path = file.target.path()
-    return "a deleted file" if path is None else printable(os.fsdecode(path))

@@ -192,3 +192,13 @@ def test_version_1_still_reads():
     assert (entry.path, entry.identity, entry.stamp, entry.mtime_ns) == (b"d/f", b"c.1", (7, 8, 9), 30)
     assert (entry.attempt, entry.unlinking) == (records.Attempt(41, 4, 7, 5, paused=True), True)
     assert data == [[(4, b"two")], [(9, b"three")]]
+
+
+def test_version_2_still_reads():
+    with (Path(__file__).parent / "samples" / "journal-v2").open("rb") as sample:
+        contents = records.scan(sample.fileno())
+        (entry,) = contents.pending.values()
+        data = list(records.read_extents(sample.fileno(), entry.later))
+    assert (contents.origin.root, contents.unread_bytes) == ((b"ext 5a", b"2.7"), 0)
+    assert entry.details == (b"ext 5a", 11, (1, 0o100644, 1000, 100))
+    assert (entry.stamp, entry.truncation, data) == ((6, 20, 21), (40, 5), [(4, b"tw")])

@@ -29,7 +29,7 @@ class Crash(BaseException):
 
 
 class PlainTarget:
-    close_matters = False
+    close_matters, last_path = False, None
 
     def __init__(self, rig, name):
         self.rig, self.name = rig, name
