@@ -1,15 +1,19 @@
 """Which filesystem a descriptor is on, and what tells that filesystem from others after a reboot."""
 
 import contextlib
+import fcntl
 import os
+import stat
 import zlib
 from pathlib import Path
 
 from dirprio.mounts import MountEntry, mount_table
 from dirprio.source import syscalls
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.kinds import TYPE_BY_MAGIC, Identity, Kind, kind_of_type
 
 _SUPERBLOCK_BYTES = 4096
+_XFS_IOC_FSGEOMETRY_V1 = 0x80705864
 
 
 def mount_id(fd: int) -> int:
@@ -43,7 +47,16 @@ def filesystem_identity(fd: int) -> bytes:
         return os.fsencode(words if entry.source.startswith("/dev/") else f"{words} {entry.source}")
     fsid, device = os.fstatvfs(fd).f_fsid, os.fstat(fd).st_dev
     is_device_number = fsid == device or not fsid  # xfs, squashfs and others have nothing better there
-    return os.fsencode(words if is_device_number else f"{words} {fsid:x}")
+    return os.fsencode(f"{words} {_xfs_uuid(fd)}".rstrip() if is_device_number else f"{words} {fsid:x}")
+
+
+def _xfs_uuid(fd: int) -> str:
+    """Empty on any other filesystem."""
+    with contextlib.suppress(OSError):
+        if stat.S_IFMT(os.fstat(fd).st_mode) in (stat.S_IFDIR, stat.S_IFREG):
+            file = Descriptor(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY))
+            return fcntl.ioctl(file.fd, _XFS_IOC_FSGEOMETRY_V1, bytes(112))[64:80].hex()
+    return ""
 
 
 def contents_identity(fd: int) -> bytes:
