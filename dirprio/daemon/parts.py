@@ -78,7 +78,8 @@ def build_filesystem(
     # The inode table
     expiry = Expiry(options.revalidate_seconds)
     store = NodeStore(size_bytes, options.policy, expiry, source.descriptors)
-    table, dentries, blocks = InodeTable(store), Dentries(store), Blocks(store, options.block_size_bytes)
+    table, dentries = InodeTable(store), Dentries(store)
+    blocks = Blocks(store, options.block_size_bytes, options.kernel_cache)
     record = NodeRecord(store, record_fd)
     seed_cookies(record.cookie_seed)
 

@@ -96,7 +96,7 @@ class EventApplier:
             self._check_temporary(int(name[1:]) ^ directory.volume.inode_mask, events)
         suspect = self._is_suspect(before, events)
         try:
-            if not suspect and self._is_as_recorded(directory, name):
+            if not suspect and self._is_as_recorded(directory, name, events):
                 return
             node = self._tree.look_again(directory, name, suspect)
         except OSError as error:
@@ -128,22 +128,26 @@ class EventApplier:
             self._dentries.unlink_name(directory, name)
         self._dentries.forget_listing(directory)
 
-    def _is_as_recorded(self, directory: Directory, name: bytes) -> bool:
+    def _is_as_recorded(self, directory: Directory, name: bytes, events: int) -> bool:
         """The short way for the echo of our own change."""
-        above = self._opener.directory(directory)
         with self._table.node_lock(directory):
             self._dentries.note_names_changed(directory)
             node = directory.children.get(name)
             index = directory.index
             listing = index.listing if index else None
+            is_absent = (
+                node is None
+                and index is not None
+                and (name not in listing if listing else name in index.absent)
+            )
+            # We keep nothing that a write could spoil, and a name that came back would have said so.
+            if node is None and events and not events & ARRIVED and (is_absent or not events & LEFT):
+                return True
+            above = self._opener.directory(directory)
             try:
                 status = os.lstat(name, dir_fd=above.fd)
             except FileNotFoundError:
-                return (
-                    node is None
-                    and index is not None
-                    and (name not in listing if listing else name in index.absent)
-                )
+                return is_absent
             if node is None or (listing and listing.inode_of(name) != node.inode):
                 return False  # the listing was read while the file was away
             if status.st_ino ^ node.volume.inode_mask != node.inode:

@@ -6,8 +6,7 @@ Look-ups and listings are on `tree`, the making of new files on `namespace`, rea
 
 import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -251,15 +250,14 @@ class Filesystem:
                 self.tier.close()
             self.source.close()
 
-    @contextmanager
-    def _naming(self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory) -> Iterator[None]:
+    def _naming(
+        self, moved: tuple[Node, ...], unnamed: Node | None, directory: Directory
+    ) -> AbstractContextManager[None]:
         """Around an operation that moves some nodes, and takes another's name in `directory` away."""
-        with self.data.naming(moved, unnamed, directory):
-            if self.tier_coherence is None:
-                yield
-            else:
-                with self.tier_coherence.moving(*moved, unnamed):
-                    yield
+        settling = self.data.naming(moved, unnamed, directory)
+        return (
+            settling if self.tier_coherence is None else self.tier_coherence.moving(settling, *moved, unnamed)
+        )
 
     def _differ_only_in_case(self, old: Place, new: Place) -> bool:
         return old[0] is new[0] and old[0].ignores_case and folded(old[1]) == folded(new[1])

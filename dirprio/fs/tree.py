@@ -24,7 +24,7 @@ from dirprio.fs.inodes.listing import Entry, Listing
 from dirprio.fs.inodes.nodes import Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source.descriptors import Descriptor
-from dirprio.source.kinds import Case, Identity
+from dirprio.source.kinds import Case
 from dirprio.source.source import Source
 
 _ST_NOSYMFOLLOW = 0x2000
@@ -193,7 +193,7 @@ class Tree:
 
     def _is_lower_link(self, directory: Directory, above: Descriptor, name: bytes, candidate: Node) -> bool:
         """Hard links in an overlay's lower layer share a number, but a write to one leaves the others be."""
-        if candidate.volume.kind.identity is not Identity.COPY_UP or not candidate.is_file:
+        if not candidate.volume.copies_up or not candidate.is_file:
             return False
         other = self._dentries.with_number(candidate.inode) if candidate.link_count > 1 else None
         if other is None or name in directory.children:
@@ -212,7 +212,7 @@ class Tree:
         if directory.volume.ignores_case is None:
             case.probe(directory.volume, above, name)
         known = directory.children.get(name)
-        may_be_renumbered = known is not None and known.volume.kind.identity is not Identity.GENERATION
+        may_be_renumbered = known is not None and not known.volume.has_generations
         if known is not None and may_be_renumbered and self._identity.matches(known, status, above.fd, name):
             candidate.inode = known.inode
         return status, candidate

@@ -14,7 +14,7 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Update
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.nodes import ESTIMATED, STREAM, Directory, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, RETIRED, STREAM, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import WRITE, Descriptor
@@ -122,9 +122,8 @@ class Writer:
             self._blocks.apply_write(node, offset, memoryview(data)[:written], old_size_bytes)
             return True
 
-        with self._table.node_lock(node):
-            streaming = bool(node.flags & STREAM) and offset == node.size_bytes and not shared_append
-            self._change(node, act, update, (offset, len(data)), through, streaming and through is not None)
+        streaming = through is not None and bool(node.flags & STREAM) and not shared_append
+        self._change(node, act, update, (offset, len(data)), through, streaming)
         if not offset:
             self._opener.keep_if_program(node, data)
         return written
@@ -228,7 +227,7 @@ class Writer:
 
     def _check(self, node: Node, descriptor: Descriptor) -> os.stat_result:
         status = self._coherence.verify(node, descriptor)
-        if (node.is_retired or not status.st_nlink) and not node.is_unlinked:
+        if (node.flags & RETIRED or not status.st_nlink) and not node.is_unlinked:
             # Someone else replaced it, and the caller may have opened it since: the bytes would vanish.
             self._dentries.unlink_all_names(node)
             raise os_error(errno.ESTALE)
@@ -246,11 +245,12 @@ class Writer:
         """`act` on the source, then `update` the pools.
 
         `changed` is the offset and length of what may differ afterwards, besides the file's end. With
-        `estimate`, `act` returns the new size, and the source is not asked: a stat would wait for the write
-        to reach the server.
+        `estimate`, a write at the end takes the new size from `act`, and the source is not asked: a stat
+        would wait for the write to reach the server.
         """
         with self._table.node_lock(node):
             descriptor = through or self._opener.writer(node)
+            estimate = estimate and changed[0] == node.size_bytes
             if through is None:
                 self._check(node, descriptor)
             elif not estimate:

@@ -23,6 +23,7 @@ _SETGROUPS = {"x86_64": 116, "aarch64": 159, "riscv64": 159, "ppc64le": 81, "s39
 _STATX_SIZE_AND_TIMES = 0x200 | 0x40 | 0x80  # size, mtime, ctime
 _PR_GET_SECUREBITS, _PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP = 27, 28, 4
 _Handle = ctypes.c_uint32 * 34  # struct file_handle with room for 128 bytes
+_UNUSED_MOUNT_ID = ctypes.byref(ctypes.c_int())
 _libc = ctypes.CDLL(None, use_errno=True)
 
 Timespec = tuple[int, int]  # seconds and nanoseconds, or anything and UTIME_NOW or UTIME_OMIT
@@ -67,8 +68,8 @@ def generation(fd: int, name: bytes = b"") -> int:
 def handle_checksum(fd: int, name: bytes, flags: int = 0) -> int:
     """0 if the filesystem makes no such handle."""
     handle, flags = _Handle(128), flags | (0 if name else _AT_EMPTY_PATH)
-    if _libc.name_to_handle_at(fd, name, handle, ctypes.byref(ctypes.c_int()), flags) == 0:
-        return zlib.crc32(bytes(handle))
+    if _libc.name_to_handle_at(fd, name, handle, _UNUSED_MOUNT_ID, flags) == 0:
+        return zlib.crc32(handle)
     return 0
 
 

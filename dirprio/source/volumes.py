@@ -28,7 +28,9 @@ class Volume:
         self.mount = mount
         self.remote = not kind.notifies  # others can change it without an inotify event
         self.gate = Gate(self.remote)  # its own, so that if it hangs it holds up no other
-        self.stable_inodes = kind.identity in (Identity.GENERATION, Identity.COPY_UP)
+        self.has_generations = kind.identity is Identity.GENERATION
+        self.copies_up = kind.identity is Identity.COPY_UP
+        self.stable_inodes = self.has_generations or self.copies_up
         # None until a name has been tried in another case.
         self.ignores_case = None if kind.case is Case.BY_FILESYSTEM else kind.case is Case.ALWAYS
         self.tier_prefix = b""  # sets its files apart in the disk tier
@@ -39,9 +41,9 @@ class Volume:
 
     def generation(self, fd: int, name: bytes = b"") -> int:
         """What tells apart the files that have had one inode number; 0 if nothing does."""
-        if self.kind.identity is Identity.GENERATION:
+        if self.has_generations:
             return syscalls.generation(fd, name)
-        if self.kind.identity is Identity.COPY_UP:
+        if self.copies_up:
             # From Linux 6.6, the handle that overlayfs makes for fanotify outlasts a copy-up.
             return syscalls.handle_checksum(fd, name, syscalls.AT_HANDLE_FID) or syscalls.birth(fd, name)
         return 0

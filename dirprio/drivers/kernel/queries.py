@@ -16,6 +16,7 @@ from dirprio.fs.tree import as_directory
 
 _YEAR_SECONDS = 365 * 86400
 _SECTOR_BYTES = 512
+_VALID_FOR_GOOD = fuse.ATTR_OUT.pack(_YEAR_SECONDS, 0)
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
 
@@ -79,6 +80,8 @@ class Queries:
         return entry + self._fs.attributes(node)
 
     def attributes(self, node: Node) -> bytes:
+        if node.expires == FOREVER:
+            return _VALID_FOR_GOOD + self._fs.attributes(node)
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
@@ -142,6 +145,8 @@ class Queries:
         return self._readdir(header, request, may_block=False, wants_nodes=False)
 
     def quick_getxattr(self, header: Header, request: Request) -> Reply:
+        if self._nodes[header[NODE_ID]].xattrs == ():  # the kernel asks twice about each new file
+            return errno.ENODATA
         name = name_at(request, BODY + fuse.GETXATTR_IN.size)
         is_cached = self._fs.xattrs.is_cached(self._nodes[header[NODE_ID]], name)
         return self.getxattr(header, request) if is_cached else None

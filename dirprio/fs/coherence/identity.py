@@ -43,7 +43,7 @@ class FileIdentity:
         if volume.stable_inodes:
             if same_number and volume.generation(fd, name) == node.generation:
                 return True
-            if volume.kind.identity is not Identity.COPY_UP:
+            if not volume.copies_up:
                 return False
             was_copied_up = (same_number and isinstance(node, Directory)) or self._is_held(node, status)
             if was_copied_up:

@@ -15,7 +15,6 @@ from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.nodes import ROOT_ID, Directory, Node
 from dirprio.source.descriptors import PATH, READ, WRITE, Descriptor
-from dirprio.source.kinds import Identity
 from dirprio.source.permissions import as_owner
 from dirprio.source.source import Source
 
@@ -104,7 +103,7 @@ class Opener:
         file = reached or self.any(node)
         bits = (stat.S_IRUSR, stat.S_IWUSR, stat.S_IRUSR | stat.S_IWUSR, 0)[flags & os.O_ACCMODE]
         descriptor = Descriptor(as_owner(file.fd, bits, lambda: os.open(file.path, flags)), flags)
-        if descriptor.writable and node.volume.kind.identity is Identity.COPY_UP:
+        if descriptor.writable and node.volume.copies_up:
             self._identity.renumber(node, descriptor.status(), descriptor.fd)
         return descriptor
 
@@ -171,7 +170,7 @@ class Opener:
             )
             if not self._identity.matches(node, os.fstat(found.fd), found.fd):
                 return None
-            if node.volume.kind.identity is Identity.COPY_UP and not isinstance(node, Directory):
+            if node.volume.copies_up and not isinstance(node, Directory):
                 self._descriptors.add(node, PATH, found)  # by which it is recognised after a copy-up
             return found
         except OSError as error:

@@ -16,7 +16,6 @@ from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import READ, Descriptor
-from dirprio.source.kinds import Identity
 from dirprio.source.source import Source
 
 
@@ -101,6 +100,8 @@ class Coherence:
         """Compare a node with its open file, and forget what is out of date. Needs the node lock."""
         status = os.fstat(descriptor.fd)
         attrs = attributes.pack(status, node.inode)
+        if attrs == node.attrs and not (suspect or node.flags & ESTIMATED):
+            return status
         if node.flags & ESTIMATED and status.st_size == node.size_bytes:
             self._table.record_own_change(node, attrs, self._watcher.next_batch)
         elif not suspect and attributes.unchanged(node.attrs, attrs):
@@ -132,7 +133,7 @@ class Coherence:
     def adopt(self, node: Node, descriptor: Descriptor, times_set: bool = False) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node lock."""
         status = os.fstat(descriptor.fd)
-        if node.volume.kind.identity is Identity.COPY_UP:
+        if node.volume.copies_up:
             self._identity.renumber(node, status, descriptor.fd)
         attrs = attributes.pack(status, node.inode)
         self._table.record_own_change(node, attrs, self._watcher.next_batch if times_set else None)

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
 from dirprio.cache.blocks import block_span
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Directory, Node
-from dirprio.source.kinds import Identity
 from dirprio.source.stamp import Stamp, file_identity
 from dirprio.source.volumes import Volumes
 
@@ -18,7 +17,7 @@ if TYPE_CHECKING:  # a mount without a tier does not load SQLite
 
 def lasting_identity(node: Node) -> bytes:
     """What names a file across a reboot; empty where the source has nothing that does."""
-    if node.volume.kind.identity is Identity.GENERATION and node.generation:
+    if node.volume.has_generations and node.generation:
         return file_identity(node.inode ^ node.volume.inode_mask, node.generation)
     return b""
 
@@ -34,7 +33,7 @@ def version_1_upgrade(volumes: Volumes) -> Callable[[bytes, bytes], bytes]:
     def upgrade(identity: bytes, path: bytes) -> bytes:
         place = max((each for each in places() if not each or path.startswith(each + b"/")), key=len)
         volume = places()[place]
-        return volume.tier_prefix + (identity if volume.kind.identity is Identity.GENERATION else b"/" + path)
+        return volume.tier_prefix + (identity if volume.has_generations else b"/" + path)
 
     return upgrade
 
@@ -70,8 +69,13 @@ class TierCoherence:
             self._tier.forget(tier_identity(node, node.path()))
 
     @contextmanager
-    def moving(self, *nodes: Node | None) -> Iterator[None]:
-        """Around an operation that takes names from nodes, so that the tier follows."""
+    def moving(self, outer: AbstractContextManager[None], *nodes: Node | None) -> Iterator[None]:
+        """Around an operation that takes names from nodes, and within `outer`, so that the tier follows."""
+        with outer, self._following(nodes):
+            yield
+
+    @contextmanager
+    def _following(self, nodes: tuple[Node | None, ...]) -> Iterator[None]:
         tier = self._tier
         before = [(node, path) for node in nodes if node is not None and (path := node.path()) is not None]
         # What is known by path must go, or the next file there could pass for it.

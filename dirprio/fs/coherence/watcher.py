@@ -33,6 +33,7 @@ WATCH_ENDED: int = In.IN_IGNORED
 _WRITES = MODIFIED | CLOSED_AFTER_WRITING
 _EVENTS = _WRITES | ARRIVED | LEFT | ATTRIBUTES_CHANGED
 _EVENT = struct.Struct("iIII")
+_READ_BYTES, _MOST_READ_BYTES = 1 << 15, 1 << 20
 _PAUSE_SECONDS = 0.05  # between batches, in which the kernel merges repeated events
 _AFTER_OVERFLOW_SECONDS = 60.0
 
@@ -57,12 +58,13 @@ class Watcher:
         self._asleep = False
         self._alarm_out, self._alarm_in = os.pipe()
         self._mount_table = os.open("/proc/self/mountinfo", os.O_RDONLY)
+        self._readable = select.poll()
         self._fd = inotify_c.inotify_init()
         if self._fd < 0:
             self._note_shortage("no inotify instance is left (raise fs.inotify.max_user_instances)")
         else:
             os.set_inheritable(self._fd, False)
-            os.set_blocking(self._fd, False)
+            self._readable.register(self._fd, select.POLLIN)
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -187,10 +189,11 @@ class Watcher:
             return self._applying, overflowed
 
     def _read(self) -> None:
-        try:
-            events = os.read(self._fd, 1 << 20) if self._fd >= 0 else b""
-        except BlockingIOError:
-            return
+        events = b""
+        while self._readable.poll(0):
+            events += (more := os.read(self._fd, _READ_BYTES))
+            if len(more) < _READ_BYTES // 2 or len(events) >= _MOST_READ_BYTES:
+                break
         changes, at = self._pending, 0
         while at < len(events):
             watch, mask, cookie, length = _EVENT.unpack_from(events, at)

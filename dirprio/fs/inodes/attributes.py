@@ -13,6 +13,7 @@ _LAYOUT = struct.Struct("=QQQqqqIIIIIIIIII")
 INODE = struct.Struct("=Q")
 SIZE = struct.Struct("=8xQ")
 MODE = struct.Struct("=60xI")
+MODE_BYTES = slice(60, 64)
 LINKS = struct.Struct("=64xI")
 _NS = 1_000_000_000
 
@@ -48,13 +49,11 @@ class Attributes(NamedTuple):
 
 
 def pack(status: os.stat_result, inode: int) -> bytes:
-    atime, atime_nsec = divmod(status.st_atime_ns, _NS)
-    mtime, mtime_nsec = divmod(status.st_mtime_ns, _NS)
-    ctime, ctime_nsec = divmod(status.st_ctime_ns, _NS)
+    mode, _, _, links, uid, gid, size_bytes, atime, mtime, ctime = status  # the times in whole seconds
     return _LAYOUT.pack(
-        inode, status.st_size, status.st_blocks, atime, mtime, ctime, atime_nsec, mtime_nsec, ctime_nsec,
-        status.st_mode, status.st_nlink, status.st_uid, status.st_gid, status.st_rdev & 0xFFFFFFFF,
-        status.st_blksize, 0,
+        inode, size_bytes, status.st_blocks, atime, mtime, ctime, status.st_atime_ns % _NS,
+        status.st_mtime_ns % _NS, status.st_ctime_ns % _NS, mode, links, uid, gid,
+        status.st_rdev & 0xFFFFFFFF, status.st_blksize, 0,
     )  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 
-from dirprio.cache.blocks import block_length, block_span, pieces
+from dirprio.cache.blocks import block_length, block_span
 from dirprio.cache.pools import MOUNT_OVERHEAD, Account
 from dirprio.cache.refused import RefusedBlocks
 from dirprio.cache.rules import Rule
@@ -14,6 +14,9 @@ from dirprio.fs.inodes.store import NodeStore
 Pieces = list[bytes | memoryview]  # the bytes of one read, in order, not yet copied together
 # Brings a file's blocks into line with a change, given its old size. False: they must all be dropped.
 Update = Callable[[int], bool]
+# The kernel and a local source both have what was just written. Past this offset, a third copy in the normal
+# pool would cost a third of a long write's time, and push out what was read.
+WRITE_AROUND_BYTES = 8 << 20
 
 
 class PendingRead:
@@ -33,7 +36,8 @@ class PendingRead:
 
 
 class Blocks:
-    def __init__(self, store: NodeStore, block_size_bytes: int) -> None:
+    def __init__(self, store: NodeStore, block_size_bytes: int, kernel_cache: bool = True) -> None:
+        self._kernel_cache = kernel_cache
         self.block_size_bytes = block_size_bytes
         self._store = store
         self._lock = store.lock
@@ -163,7 +167,7 @@ class Blocks:
             old_attrs, node.attrs = node.attrs, attrs
             for notify in store.on_own_change:
                 notify(node, old_attrs, *changed)
-            same_mode = attributes.MODE.unpack_from(old_attrs) == attributes.MODE.unpack_from(attrs)
+            same_mode = old_attrs[attributes.MODE_BYTES] == attrs[attributes.MODE_BYTES]
             old_size_bytes = attributes.SIZE.unpack_from(old_attrs)[0]
             as_expected = update(old_size_bytes)
             store.kernel_sizes.note_write(node, old_size_bytes, sum(changed), as_expected)
@@ -188,19 +192,28 @@ class Blocks:
 
     def apply_write(self, node: Node, offset: int, data: memoryview, old_size_bytes: int) -> None:
         """Update the resident blocks that a write touched, and admit those that it filled."""
-        self.apply_resize(node, old_size_bytes, offset)
+        if offset > old_size_bytes:
+            self.apply_resize(node, old_size_bytes, offset)
         if node.account.bypass:
             return
-        cache, taken = self._cache, 0
-        for index, start, end in pieces(offset, len(data), self.block_size_bytes):
-            piece = data[taken : taken + end - start]
-            taken += end - start
-            if start == 0 and end >= block_length(index, old_size_bytes, self.block_size_bytes):
-                cache.put(node, index, end, bytes(piece))
-            elif node.blocks and (block := node.blocks.get(index)) is not None:
+        cache, step = self._cache, self.block_size_bytes
+        admits = (
+            offset < WRITE_AROUND_BYTES or node.account.level or node.volume.remote or not self._kernel_cache
+        )
+        index, start = divmod(offset, step)
+        taken, length = 0, len(data)
+        while taken < length:
+            end = min(step, start + length - taken)
+            block = node.blocks.get(index) if node.blocks else None
+            if not start and (end == step or end >= old_size_bytes - index * step):
+                if admits or block is not None:
+                    cache.put(node, index, end, bytes(data[taken : taken + end]))
+            elif block is not None:
                 old = memoryview(block.data)
-                new = b"".join((old[:start], piece, old[end:]))
+                new = b"".join((old[:start], data[taken : taken + end - start], old[end:]))
                 cache.put(node, index, len(new), new)
+            taken += end - start
+            index, start = index + 1, 0
 
     def apply_resize(self, node: Node, kept_bytes: int, limit: int) -> None:
         """After a change of size, cut the block in which the old contents end, or fill it with zeros."""

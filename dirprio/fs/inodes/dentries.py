@@ -24,7 +24,6 @@ from dirprio.fs.inodes.nodes import (
     Place,
 )
 from dirprio.fs.inodes.store import NodeStore
-from dirprio.source.kinds import Identity
 from dirprio.source.volumes import Volume
 
 _MAX_ABSENT_NAMES = 8192  # in one directory
@@ -183,7 +182,7 @@ class Dentries:
         """We made a file; with no name, as O_TMPFILE does. `opened`: we have it open for writing."""
         store = self._store
         with self._lock:
-            node = self._enter(candidate, apart=candidate.volume.kind.identity is not Identity.GENERATION)
+            node = self._enter(candidate, apart=not candidate.volume.has_generations)
             node.flags |= WRITTEN | (OPENED if opened else 0)
             if name is None:
                 node.flags |= UNLINKED

@@ -39,6 +39,7 @@ class Node(CachedFile):
         "generation",
         "id",
         "inode",
+        "is_file",
         "links",
         "modified_in",
         "name",
@@ -58,6 +59,7 @@ class Node(CachedFile):
         self.id = self.inode = inode  # `inode` is unique across volumes; the kernel knows the node by `id`
         self.generation = generation
         self.attrs = attrs
+        self.is_file = stat.S_ISREG(MODE.unpack_from(attrs)[0])
         self.expires = 0.0  # on the monotonic clock; after it, nothing cached is used without a check
         self.refcount = 0  # the kernel's look-up count, plus users in this process
         self.record_at = 0  # where its cell is in the NodeRecord, if it has one
@@ -81,10 +83,6 @@ class Node(CachedFile):
     @property
     def link_count(self) -> int:
         return LINKS.unpack_from(self.attrs)[0]  # type: ignore[no-any-return]
-
-    @property
-    def is_file(self) -> bool:
-        return stat.S_ISREG(self.mode)
 
     @property
     def is_valid(self) -> bool:

@@ -26,7 +26,6 @@ from dirprio.fs.inodes.nodes import (
 )
 from dirprio.fs.inodes.spellings import Spellings
 from dirprio.source.descriptors import READ, DescriptorCache
-from dirprio.source.kinds import Identity
 from dirprio.source.stamp import Stamp
 
 NODE_BYTES = 700  # in the metadata pools; a file with blocks pays for its node in the block cache
@@ -70,7 +69,7 @@ class NodeStore:
     def add(self, node: Node) -> None:
         if not self.by_id:
             node.id = ROOT_ID
-        elif not node.generation or node.volume.kind.identity is not Identity.GENERATION:
+        elif not node.generation or not node.volume.has_generations:
             node.id = 0  # an id may come back only with another generation, or old file handles would work
         while node.id in self.by_id or not node.id:
             node.id = next(self._spare_ids)

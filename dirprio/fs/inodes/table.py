@@ -141,13 +141,16 @@ class InodeTable:
         `times_set_in` is the watcher's next batch, if the change set the times.
         """
         with self._lock:
-            self._store.kernel_sizes.note_foreign_change(node, attrs)
-            old_attrs, node.attrs = node.attrs, attrs
+            old_attrs = node.attrs
+            was_written = node.is_file and not attributes.same_size_and_mtime(old_attrs, attrs)
+            if was_written:
+                self._store.kernel_sizes.note_foreign_change(node, attrs)
+            node.attrs = attrs
             node.flags &= ~ESTIMATED
             if times_set_in is not None:
                 node.modified_in = times_set_in
-            elif node.is_file and not attributes.same_size_and_mtime(old_attrs, attrs):
-                self._store.invalidate(node)  # someone else wrote it while we were at it
+            elif was_written:
+                self._store.invalidate(node)  # by someone else, while we were at it
             if node.needs_watch:
                 node.expires = min(node.expires, time.monotonic())
             for notify in self._store.on_own_change:
@@ -177,8 +180,9 @@ class InodeTable:
 
     def mark_written(self, node: Node, opened: bool = False) -> None:
         """Note that we are changing a node; with `opened`, through a descriptor that is open for writing."""
-        with self._lock:
-            node.flags |= WRITTEN | (OPENED if opened else 0)
+        if opened or not node.flags & WRITTEN:
+            with self._lock:
+                node.flags |= WRITTEN | (OPENED if opened else 0)
 
     def begin_stream(self, node: Node) -> None:
         """A program has created or emptied a file, and has it open for writing."""
