@@ -49,8 +49,8 @@ def _advice(status: Status) -> Iterator[str]:
         wanted_mib = math.ceil(max(fit["protected_bytes"], size_bytes) * 1.1 / _MIB)
         size = f"{wanted_mib}M" if fit["protected_bytes"] > size_bytes else "SIZE"
         yield (
-            f"grow the cache with `dirprio resize {size}`, or add {shell_quote(fit['largest'])} again with "
-            "--max SIZE, or with --keep if it is read in passes"
+            f"grow the cache with `dirprio resize {size} {shell_quote(status['mountpoint'])}`, or add "
+            f"{shell_quote(fit['largest'])} again with --max SIZE, or with --keep if it is read in passes"
         )
     for rule in status["rules"]:
         if rule["inode"] is None and not rule["auto"]:

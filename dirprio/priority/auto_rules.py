@@ -124,4 +124,4 @@ class AutoRules:
 
     def _reason(self, member: Candidate) -> str:
         percent = max(1, round(100 * self._planner.saving(member)))
-        return f"read again after being pushed out; about {percent}% less comes from the source"
+        return f"read again after being pushed out; {percent}% less source I/O when it was tried"

@@ -61,7 +61,7 @@ def test_the_advice_for_a_tree_that_does_not_fit_works(tree, mount):
     assert not Client(root).status()["fit"]["fits"]  # from the evictions: nothing has measured the tree yet
     lines = opening(root)
     assert lines["Protected"] == "the trees do not fit: 1 MiB in a cache of 512 KiB"
-    assert f"`dirprio resize 2M`, or add {root}/cold again" in lines["Advice"]
+    assert f"`dirprio resize 2M {root}`, or add {root}/cold again" in lines["Advice"]
     dirprio("resize", "2M", root)
     assert list(opening(root)) == ["Saved", "Protected"]
     dirprio("resize", "512K", root)

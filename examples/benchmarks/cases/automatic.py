@@ -87,12 +87,12 @@ def cost(arena: Arena) -> Iterator[Figures]:
     other = source.with_name("other")  # a mount is named after its source
     other.symlink_to(source)
     options = ("--size", arena.scaled(COST_CACHE_MIB * MIB), *UNCACHED)
-    roots = serve(arena, source, *options).root, serve(arena, other, *options, "--auto-rules").root
+    mounts = serve(arena, source, *options), serve(arena, other, *options, "--auto-rules")
 
     def microseconds(folder: str, turns: int) -> list[float]:
-        paths = [root / folder / "file0" for root in roots]
+        daemons = {str(served.root / folder / "file0"): served.status()["pid"] for served in mounts}
         job = {"size_bytes": arena.scaled(sizes[folder]), "reads": COST_READS, "turns": arena.scaled(turns)}
-        return list(arena.job(jobs.read_by_turns, paths=paths, **job))
+        return list(arena.job(jobs.read_by_turns, daemons=daemons, **job))
 
     while True:
         microseconds("fits", COST_TURNS // 4)
@@ -152,7 +152,7 @@ BENCHMARKS = [
         setup=f"Random 4 KiB reads on one core, with the kernel's cache off and a {COST_CACHE_MIB} MiB "
         "cache: in a file of half that size, which always hit, and in one of four times, which mostly miss. "
         f"No rule can help. Two mounts, without automatic rules and with them, take turns of "
-        f"{COST_READS} reads.",
+        f"{COST_READS} reads. The time is the processor's, in the reader and the daemon, searches included.",
         trial=cost,
         stays_up=True,
         contestants=["dirprio"],

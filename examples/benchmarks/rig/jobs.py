@@ -106,16 +106,20 @@ def read_at_random(path: str, size_bytes: int, request_bytes: int, reads: int, d
     return time.perf_counter() - started
 
 
-def read_by_turns(paths: list[str], size_bytes: int, reads: int, turns: int) -> list[float]:
-    """Random 4 KiB reads of each file in short turns, so that noise falls on all alike. Returns µs a read."""
-    seconds = dict.fromkeys(paths, 0.0)
+def read_by_turns(daemons: dict[str, int], size_bytes: int, reads: int, turns: int) -> list[float]:
+    """Random 4 KiB reads of each path in short turns, so that noise falls on all alike.
+
+    Returns µs of processor time a read: this process's and that of the path's daemon, with all its threads.
+    """
+    clocks = {path: ~pid << 3 | 2 for path, pid in daemons.items()}  # as clock_getcpuclockid(3) makes them
+    seconds = {path: -time.clock_gettime(clock) for path, clock in clocks.items()}
     for _ in range(turns):
         offsets = random.choices(range(0, size_bytes, 4096), k=reads)
-        for path in random.sample(paths, len(paths)):
-            started = time.perf_counter()
+        for path in random.sample(list(daemons), len(daemons)):
+            started = time.process_time()
             _read_at(path, offsets, 4096, direct=False)
-            seconds[path] += time.perf_counter() - started
-    return [each * 1e6 / (reads * turns) for each in seconds.values()]
+            seconds[path] += time.process_time() - started
+    return [(seconds[path] + time.clock_gettime(clocks[path])) * 1e6 / (reads * turns) for path in daemons]
 
 
 def write_in_order(path: str, size_bytes: int) -> list[float]:
