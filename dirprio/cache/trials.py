@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 from dirprio.cache.candidates import Candidate, RuleSet, includes, joined, packings, ranked_choices, total
 from dirprio.cache.sample import Plan, Use, missed_reads
@@ -123,7 +124,9 @@ class Search:
                 yield Plan(plan.protected, choice)
 
     def _choices(self, waste: dict[str, float]) -> list[Candidate]:
-        return list(filter(self._is_allowed, ranked_choices(waste)))[:_MOST_CANDIDATES]
+        """One that covers all the work is left out: protecting everything protects nothing."""
+        choices = (each for each in ranked_choices(waste) if not all(map(each.covers, self._sizes)))
+        return list(islice(filter(self._is_allowed, choices), _MOST_CANDIDATES))
 
     def _simplest_of_best(self, plans: list[Plan], current: Plan) -> Plan:
         """Of the plans that cost about the least, the one with the fewest changes."""
