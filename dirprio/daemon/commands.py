@@ -13,6 +13,7 @@ from dirprio import __version__
 from dirprio.daemon.report import Report
 from dirprio.daemon.rule_commands import RuleCommands, explained, shown_path
 from dirprio.daemon.server import Handler, Progress
+from dirprio.daemon.trace_commands import TraceCommands
 from dirprio.errors import DirprioError
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Directory
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 
 _PROCESSES_IN_STATUS = 20
 _FILESYSTEMS_IN_STATUS = 100
-_EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY = 2000, 1 << 19
 _MAX_SIZE_BYTES = 1 << 60
 
 Arguments = dict[str, Any]
@@ -47,6 +47,7 @@ class Commands:
 
     def handlers(self) -> dict[str, Handler]:
         report = Report(self.status, self.rules, self.fs.activity)
+        trace = TraceCommands(self.fs, self.options, self.await_invalidations)
         return {
             "status": report.status,
             "list": report.list,
@@ -57,9 +58,9 @@ class Commands:
             "resident": self.resident,
             "resize": self.resize,
             "flush": self.flush,
-            "trace_start": self.trace_start,
-            "trace_read": lambda *_: self.fs.activity.collect(_EVENTS_PER_REPLY, _PATH_CHARACTERS_PER_REPLY),
-            "trace_stop": self.trace_stop,
+            "trace_start": trace.start,
+            "trace_read": trace.read,
+            "trace_stop": trace.stop,
         }
 
     def status(self) -> dict[str, Any]:
@@ -175,19 +176,6 @@ class Commands:
         if self.fs.tier is not None:
             self.fs.tier.flush()
         return {"written_bytes": written_bytes}
-
-    def trace_start(self, *_: object) -> dict[str, Any]:
-        self.fs.activity.start_recording()
-        return {
-            "kernel_cache": self.options.kernel_cache,
-            "block_size_bytes": self.options.block_size_bytes,
-            "source_path": self.options.source,
-            "mountpoint": self.options.mountpoint,
-        }
-
-    def trace_stop(self, *_: object) -> dict[str, Any]:
-        self.fs.activity.recording = False
-        return {}
 
     def _drain(self, progress: Progress) -> int:
         if self.fs.write_back is None:

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from dirprio.cache.sampler import Sampler
@@ -21,6 +22,7 @@ _ABANDONED_SECONDS = 30.0
 class Activity:
     def __init__(self) -> None:
         self.recording = False
+        self._on_recorded_read: Callable[[Node, int, int], None] | None = None
         self.sampler: Sampler[Node] | None = None  # with automatic rules
         self._served_bytes = 0  # a hit takes no lock for this: CPython does not switch threads within `+=`
         self._lock = threading.Lock()  # guards everything below
@@ -42,6 +44,8 @@ class Activity:
             sampler.note(node, node.inode, offset, length, missed, False)
         if self.recording and length:
             self.record("read", node, pid, offset, length, cost)
+            if self._on_recorded_read is not None:
+                self._on_recorded_read(node, pid, offset + length)
 
     def note_write(self, node: Node, pid: int, offset: int, length: int, cost: Cost) -> None:
         if self.sampler is not None:
@@ -107,10 +111,12 @@ class Activity:
                  cost.source_ns, cost.source_bytes]
             )  # fmt: skip
 
-    def start_recording(self) -> None:
+    def start_recording(self, on_read: Callable[[Node, int, int], None] | None = None) -> None:
+        """`on_read` hears of each recorded read: the file, the PID, and the offset at which it ends."""
         with self._lock:
             if self.recording and time.monotonic() - self._collected_at < _ABANDONED_SECONDS:
                 raise DirprioError("this mount is being recorded already; stop that recording first")
+            self._on_recorded_read = on_read
             self._events.clear()
             self._dropped = 0
             self._started_ns, self._collected_at = time.monotonic_ns(), time.monotonic()

@@ -25,7 +25,12 @@ def reading(args: argparse.Namespace, verb: str) -> Iterator[tuple[Trace, Callab
     )
     with out_of_memory_as_error(), open_trace(args.trace, options) as trace:
         if trace.recording and trace.recording.kernel_cache:
-            trace.note("the kernel's cache was on, so the reads that it served are missing from the trace")
+            missing = (
+                "reads repeated within moments"
+                if trace.recording.drops_kernel_pages
+                else "the reads that it served"
+            )
+            trace.note(f"the kernel's cache was on, so {missing} are missing from the trace")
         with _progress(verb) as progress:
             yield trace, progress
     for note in trace.notes:

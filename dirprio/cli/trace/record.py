@@ -90,8 +90,12 @@ class _Recorder:
             output_path, client.mountpoint
         )  # or it would record itself for ever
         mount = client.call("trace_start")
+        drops_kernel_pages = mount.get("drops_kernel_pages", False)  # an older daemon does not say
         if mount["kernel_cache"]:
-            warn("the kernel's cache hides repeated reads from this mount; for all, use --kernel-cache off")
+            hidden = (
+                "reads repeated within moments" if drops_kernel_pages else "reads of the files that it holds"
+            )
+            warn(f"the kernel's cache hides {hidden}; for every read, mount with --kernel-cache off")
         try:
             if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
                 file.truncate(0)
@@ -102,6 +106,7 @@ class _Recorder:
                     mount["mountpoint"],
                     mount["block_size_bytes"],
                     mount["kernel_cache"],
+                    drops_kernel_pages,
                 ),
             )
         except OSError:

@@ -300,6 +300,8 @@ class Operations:
 
     def _open(self, path: bytes, node: Node, size_bytes: int, info: Any, opened: OpenFile | None) -> None:
         info.fh, info.direct_io, info.keep_cache = self._views.open(path, node, size_bytes, self._direct)
+        if self._fs.activity.recording:  # or the kernel would serve reads that the trace should show
+            info.keep_cache = False
         self._views.handles[info.fh].opened = opened
 
     def _describe(self, path: bytes | None, node: Node, status: Any) -> int:

@@ -161,6 +161,10 @@ class InodeTable:
         with self._lock:
             self._store.invalidate(node)
 
+    def known_files(self) -> list[Node]:
+        with self._lock:
+            return [node for node in self.by_id.values() if not isinstance(node, Directory)]
+
     def invalidate_in_kernel(self, node: Node) -> None:
         with self._lock:
             self._store.listener.node_changed(node)

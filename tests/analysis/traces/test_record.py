@@ -95,6 +95,26 @@ def test_attaching_warns_of_the_kernels_cache_and_keeps_old_traces_safe(mount, s
     assert "kernel's cache" in answer("analyze", source / "t")["notes"][0]
 
 
+def test_files_that_the_kernel_holds_are_recorded_each_time(mount, source, tmp_path, driver):
+    names = [f"{number}.h" for number in range(5)]
+    for name in names:
+        (source / name).write_bytes(os.urandom(50 * KIB))
+    live, trace = mount("--driver", driver), tmp_path / "t"
+
+    def read_all_and_count():
+        assert all((live.path / name).read_bytes() == (source / name).read_bytes() for name in names)
+        seen = [event.path for event in read(trace)[1] if event.offset == 0] if trace.exists() else []
+        return min(map(seen.count, names))
+
+    read_all_and_count()
+    fetched_bytes = live.status()["source"]["read_bytes"]
+    dirprio("record", ".", "-o", tmp_path / "once", "--", "cksum", *names, cwd=live.path)
+    assert {event.path for event in read(tmp_path / "once")[1]} == set(names)
+    with recorder(live.path, trace):
+        eventually(lambda: read_all_and_count() >= 3)
+    assert live.status()["source"]["read_bytes"] == fetched_bytes
+
+
 def test_a_killed_recorder_leaves_a_trace_that_opens(mount, source, tmp_path):
     (source / "a").write_text("hello")
     live, trace = mount(*EXACT), tmp_path / "t"
@@ -121,11 +141,11 @@ def test_case_1_is_predicted_advised_and_confirmed(mount, source, tmp_path, driv
     assert predicted["source_seconds"] == pytest.approx(sum(event.source_seconds for event in read(trace)[1]))
 
     advice = json.loads(dirprio("advise", trace, "--size", "4M", "--apply", "--json").stdout)
-    assert [rule["path"] for rule in live.call("list")] == [rule["path"] for rule in advice["rules"]]
+    assert {rule["path"] for rule in live.call("list")} == {rule["path"] for rule in advice["rules"]}
     live.call("evict", paths=[""])
     subprocess.run(workload, cwd=live.path, check=True)
     read_bytes = live.status()["source"]["read_bytes"] - without["read_bytes"]
-    assert read_bytes == advice["with_rules"]["source_read_bytes"] == 33 * MIB
+    assert read_bytes == advice["with_rules"]["source_read_bytes"] == 24 * MIB  # 4 of the 6 MiB stay
 
 
 @pytest.mark.parametrize("policy", ["lru", "clock"])
@@ -158,3 +178,23 @@ def test_mixed_work_is_predicted(mount, source, tmp_path, policy):
     (predicted,), status = answer("simulate", trace, *options), live.status()
     assert predicted["source_write_bytes"] == status["source"]["write_bytes"]
     assert predicted["source_read_bytes"] == pytest.approx(status["source"]["read_bytes"], rel=0.02)
+
+
+def test_kept_and_bypassed_reads_are_predicted(mount, source, tmp_path):
+    rng, names = random.Random(2), [f"train/{number}" for number in range(30)]
+    (source / "train").mkdir()
+    for name in names:
+        (source / name).write_bytes(bytes(96 * KIB))
+    live, trace = mount("--size", "1M", *EXACT), tmp_path / "t"
+    dirprio("add", live.path / "train", "--keep")
+    dirprio("add", live.path, "--bypass", "--process", "cksum")
+    with recorder(live.path, trace):
+        for _ in range(3):
+            subprocess.run(["cksum", *names], cwd=live.path, check=True, capture_output=True)
+            for name in rng.sample(names, len(names)):
+                with open(live.path / name, "rb", buffering=0) as file:
+                    while file.read(16 * KIB):
+                        pass
+    rules = ("--keep", "train", "--bypass", ".", "--process", "cksum")
+    (predicted,) = answer("simulate", trace, "--size", "1M", *rules)
+    assert predicted["source_read_bytes"] == live.status()["source"]["read_bytes"]

@@ -169,7 +169,7 @@ def test_a_recording_cut_anywhere_gives_a_prefix(tmp_path):
     _, events, notes = read(path)
     assert ([event.path for event in events], notes) == (names * 3, [])
     packed = path.read_bytes()
-    for whole, start in ((packed, 140), (gzip.decompress(packed), 130)):
+    for whole, start in ((packed, 165), (gzip.decompress(packed), 160)):
         lengths = set()
         for cut in range(start, len(whole)):
             _, part, notes = read(save(tmp_path, whole[:cut]))

@@ -29,6 +29,7 @@ class Recording:
     mountpoint: str
     block_size_bytes: int
     kernel_cache: bool
+    drops_kernel_pages: bool = False  # the daemon kept emptying that cache, so it hid only quick repeats
 
 
 class Writer:
@@ -88,7 +89,8 @@ def parse_header(number: int, line: str) -> Recording:
             given["block_size_bytes"],
         )
         if isinstance(source, str) and isinstance(mountpoint, str) and int(block_size_bytes) >= 512:
-            return Recording(source, mountpoint, int(block_size_bytes), bool(given["kernel_cache"]))
+            kernel_cache, drops = bool(given["kernel_cache"]), bool(given.get("drops_kernel_pages"))
+            return Recording(source, mountpoint, int(block_size_bytes), kernel_cache, drops)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         pass
     raise BadLine(number, "the header is damaged")
