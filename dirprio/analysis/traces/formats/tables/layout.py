@@ -62,6 +62,7 @@ class Layout:
     width: int | None  # cells beyond this many must be empty; None if a row may have more
     operations: dict[str, str] = field(default_factory=dict)  # values of the op column that it defines
     header: list[str] = field(default_factory=list)
+    numbers_devices: bool = False  # a device must be a whole number
 
 
 def plain_name(name: str) -> str:

@@ -6,6 +6,7 @@ time, which takes numbers as people and spreadsheets spell them and names the li
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -30,11 +31,22 @@ def read_table(reading: ReadPass, layout: Layout, delimiter: str) -> Iterator[Co
         if not is_comment(line)
     ]
     units = Units(layout, first_rows, reading)
+    if delimiter == ";":
+        _note_points(layout, first_rows, reading)
     parser = _Parser(layout, units.by_role, first_rows, reading)
     for batch in _batches(reading, parser, delimiter):
         units.watch(batch)
         yield batch
     units.finish()
+
+
+def _note_points(layout: Layout, first_rows: list[list[str]], reading: ReadPass) -> None:
+    """Semicolons come from countries in which 2.000 is two thousand."""
+    for role in sorted({"time", "latency"} & layout.index.keys()):
+        column = layout.index[role]
+        dotted = [row[column].strip() for row in first_rows if column < len(row) and "." in row[column]]
+        if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted):
+            reading.note(f"the point in the {role} {dotted[0]} is assumed to be a decimal point")
 
 
 def _batches(reading: ReadPass, parser: "_Parser", delimiter: str) -> Iterator[Columns]:
@@ -64,6 +76,7 @@ class _Parser:
         self._offset_bytes, self._length_bytes = sizes[units["offset"]], sizes[units["length"]]
         self._time_seconds = SECONDS_PER_UNIT[units["time"]]
         self._latency_seconds = SECONDS_PER_UNIT[units["latency"]]
+        self._counts_ticks = units["latency"] == "100ns"  # which are whole, so 2.000 cannot be taken for 2
         base = None
         if (column := layout.index.get("op")) is None:
             reading.note("no column names the operation, so every row is a read (see --column op=NAME)")
@@ -72,7 +85,7 @@ class _Parser:
         given = layout.operations | reading.options.operations
         remembered = functools.lru_cache(_REMEMBERED_VALUES)
         self._operation = remembered(lambda text: operation(text, given, base))
-        self._file = remembered(_file_key)
+        self._file = remembered(self._file_key)
 
     def parse_row(self, row: list[str]) -> Event | None:
         if row == self._layout.header:  # at the top, and wherever files were joined
@@ -99,7 +112,8 @@ class _Parser:
         length = self._offset_bytes
         if "length" in cells:
             length = fields.whole_number(cells["length"], "length") * self._length_bytes
-        latency = fields.real_number(cells.get("latency") or "0", "latency") * self._latency_seconds
+        number = fields.whole_number if self._counts_ticks else fields.real_number
+        latency = number(cells.get("latency") or "0", "latency") * self._latency_seconds
         return Event(
             op, file, offset, length, time, path, process, latency, length if "latency" in cells else 0
         )
@@ -129,7 +143,8 @@ class _Parser:
             times = _scaled(fields.plain_reals(cells["time"]), self._time_seconds)
         latencies: Sequence[float] = [0.0] * count
         if "latency" in cells:
-            latencies = _scaled(fields.plain_reals(cells["latency"]), self._latency_seconds)
+            numbers = fields.plain_integers if self._counts_ticks else fields.plain_reals
+            latencies = [value * self._latency_seconds for value in numbers(cells["latency"])]
         batch = Columns(
             ops,
             _mapped(self._file, cells.get("host", blank), cells.get("device", blank), paths),
@@ -146,17 +161,18 @@ class _Parser:
             raise ValueError("over a limit")
         return batch
 
+    def _file_key(self, host: str, device: str, path: str) -> str:
+        device = device.strip().lower()
+        if self._layout.numbers_devices or (device.isdecimal() and len(device) < 20):
+            device = str(fields.whole_number(device, "device"))
+        return "\0".join((host.strip().lower(), device, path))
+
 
 def _mapped(function: Callable[..., str], *columns: list[str]) -> list[str]:
     """Many a column has one value all the way down."""
     if all(map(is_constant, columns)):
         return [function(*(column[0] for column in columns))] * len(columns[0])
     return list(map(function, *columns))
-
-
-def _file_key(host: str, device: str, path: str) -> str:
-    device = device.strip().lower().removesuffix(".0")
-    return "\0".join((host.strip().lower(), device.lstrip("0") or device[:1], path))
 
 
 def _scaled(values: list[Number], factor: Number) -> list[Number]:

@@ -51,7 +51,9 @@ class PublishedTable:
     def _layout(self, roles: list[str], header: list[str]) -> Layout:
         index = {role: column for column, role in enumerate(roles) if role != "-"}
         width = None if self.allows_more_columns else len(roles)
-        return Layout(index, self.units, width, self.operations, header or self.header.split(","))
+        return Layout(
+            index, self.units, width, self.operations, header or self.header.split(","), "device" in index
+        )
 
     def _layout_under(self, header: list[str], sample: Sample) -> Layout | None:
         """For the publisher's names in any order, or other names for the same columns above typical data."""
