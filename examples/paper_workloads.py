@@ -48,11 +48,11 @@ def workstation() -> Iterator[Request]:
             yield op, sector * 512, 512
 
 
-def messiah_random(count: int) -> Iterator[Request]:
+def messiah_random(count: int, database_bytes: int) -> Iterator[Request]:
     """Pattern A. Stated: requests of one 2 KB page. Worked out from the controller loads in table 4.2: two
     requests in five hit a small cache of pages, and about three in four a small cache of tracks.
 
-    Assumed: those are to one of the last 8 pages or to its track; the rest fall anywhere in 50 cylinders;
+    Assumed: those are to one of the last 8 pages or to its track; the rest fall anywhere in the database;
     one request in ten is a write.
     """
     rng = random.Random(2)
@@ -60,7 +60,7 @@ def messiah_random(count: int) -> Iterator[Request]:
     for _ in range(count):
         kind, offset = rng.random(), rng.choice(recent)
         if kind >= 0.41:
-            track = offset // TRACK_BYTES if kind < 0.78 else rng.randrange(50 * 19)
+            track = offset // TRACK_BYTES if kind < 0.78 else rng.randrange(database_bytes // TRACK_BYTES)
             offset = track * TRACK_BYTES + rng.randrange(8) * PAGE_BYTES
             recent.append(offset)
         yield "write" if rng.random() < 0.1 else "read", offset, PAGE_BYTES

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,9 @@ MESSIAH_CASES = {
     "Random": [("12M", "pages", 1.8, 3.6), ("12M", "tracks", 1.5, 3.0), ("256K", "tracks", 1.2, 2.2)],
     "Sequential": [("1M", "pages", 1.0, 2.2), ("1M", "tracks", 1.9, 4.5), ("1M", "cylinders", 2.0, 10.2)],
 }
+# The paper gives no size. Its controller loads imply this one for a cache of pages: docs/papers.md shows how.
+DATABASE_MIB = 150
+PLATTER_BYTES_PER_SECOND = 60 * workloads.TRACK_BYTES
 
 
 def save(path: Path, requests: Iterable[workloads.Request]) -> Path:
@@ -107,8 +111,13 @@ def messiah(folder: Path, scale: float) -> Iterator[Line]:
         "cylinders": workloads.CYLINDER_BYTES,
     }
     for name, workload, plain, buffer in (
-        ("Random", workloads.messiah_random, "27 ms, 23 %, 25 %", 1.6),
-        ("Sequential", workloads.messiah_sequential, "29 ms, 30 %, 26 %", 2.2),
+        (
+            "Random",
+            partial(workloads.messiah_random, database_bytes=DATABASE_MIB << 20),
+            "27 ms, 23 %, 25 %",
+            1.6,
+        ),
+        ("Sequential", partial(workloads.messiah_sequential), "29 ms, 30 %, 26 %", 2.2),
     ):
         trace = save(folder / "messiah.csv", workload(int(40_000 * scale)))
         for number, (size, unit, cache, both) in enumerate(MESSIAH_CASES[name]):
@@ -123,6 +132,29 @@ def messiah(folder: Path, scale: float) -> Iterator[Line]:
                 synergy(cache, buffer, both),
                 synergy(*(ways[way]["speedup"] for way in ("cache", "buffer", "both"))),
             )
+
+
+def messiah_parameters(folder: Path, scale: float) -> Iterator[Line]:
+    """How the two headline figures move with what the paper leaves open."""
+
+    def figures(trace: Path, options: str) -> str:
+        ways = dirprio("simulate", trace, f"{options} --queue")[0]["queue"]
+        plain, cache, both = (
+            ways["plain"]["service_seconds"],
+            ways["cache"]["speedup"],
+            ways["both"]["speedup"],
+        )
+        return f"{plain * 1e3:.0f} ms, {cache:.1f}x, {both:.1f}x"
+
+    count, path = int(40_000 * scale), folder / "messiah.csv"
+    for mib in (16, 45, DATABASE_MIB, 254):
+        ours = figures(save(path, workloads.messiah_random(count, mib << 20)), "--size 12M --block-size 2K")
+        yield f"Random, 12M of pages, a database of {mib}M", "27 ms, 1.8x, 3.6x", ours
+    trace = save(path, workloads.messiah_sequential(count))
+    for times in (1, 2, 4, 16):
+        options = f"--block-size {workloads.CYLINDER_BYTES} --buffer-rate {times * PLATTER_BYTES_PER_SECOND}"
+        what = f"Sequential, 1M of cylinders, a buffer at {times}x the platter's rate"
+        yield what, "29 ms, 2.0x, 10.2x", figures(trace, f"--size 1M {options}")
 
 
 def synergy(cache: float, buffer: float, both: float) -> str:
@@ -153,7 +185,9 @@ def percent(share: float) -> str:
 
 
 def main() -> None:
-    experiments = {experiment.__name__: experiment for experiment in (workstation, messiah, database)}
+    experiments = {
+        experiment.__name__: experiment for experiment in (workstation, messiah, messiah_parameters, database)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=experiments, help="run one paper's experiments")
     parser.add_argument("--quick", action="store_true", help="shrink the two long workloads to a 32nd")

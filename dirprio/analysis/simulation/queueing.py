@@ -80,7 +80,7 @@ class Workload:
 
 def run(requests: Sequence[Request], array: DiskArray, has_buffer: bool) -> dict[str, Any]:
     """Every disk gets the same requests, from a different starting point. Means are None if none ended."""
-    system, disks = _System(), array.disks
+    system, disks = _System(array), array.disks
     for number in range(disks if requests else 0):
         disk = (_BufferedDisk if has_buffer else _Disk)(
             system, phase_seconds=REVOLUTION_SECONDS * number / disks
@@ -100,7 +100,9 @@ def run(requests: Sequence[Request], array: DiskArray, has_buffer: bool) -> dict
 
 
 class _System:
-    def __init__(self) -> None:
+    def __init__(self, array: DiskArray) -> None:
+        rate = array.buffer_bytes_per_second
+        self.buffer_sector_seconds = SECTOR_BYTES / rate if rate else _SECTOR_SECONDS
         self.clock = simpy.Environment()
         self.controller = simpy.Resource(self.clock)
         self.reset()
@@ -109,11 +111,11 @@ class _System:
         self.arrived = self.done = self.rps_tries = self.rps_misses = 0
         self.service_seconds = self.response_seconds = self.busy_seconds = 0.0
 
-    def move(self, sectors: int) -> Steps:
+    def transfer(self, seconds: float) -> Steps:
         with self.controller.request() as grant:
             yield grant
-            yield self.clock.timeout(sectors * _SECTOR_SECONDS)
-            self.busy_seconds += sectors * _SECTOR_SECONDS
+            yield self.clock.timeout(seconds)
+            self.busy_seconds += seconds
 
 
 class _Disk:
@@ -156,7 +158,7 @@ class _Disk:
             system.rps_tries += 1
             system.rps_misses += 1
             yield self._clock.timeout(REVOLUTION_SECONDS)
-        yield from system.move(sectors)
+        yield from system.transfer(sectors * _SECTOR_SECONDS)
 
     def _seek(self, sector: int) -> float:
         old, self._cylinder = self._cylinder, sector // _CYLINDER_SECTORS
@@ -188,9 +190,11 @@ class _BufferedDisk(_Disk):
             for near in (track - 1, track, track + 1)
             if near // CYLINDER_TRACKS == self._cylinder
         }
-        if not is_write:
-            yield self._until(self._next_pass(first, self._buffered_since[track]))
-        yield from self._system.move(sectors)
+        seconds = sectors * self._system.buffer_sector_seconds
+        if not is_write:  # a buffer that is faster than the platter starts late enough never to run dry
+            head_start = max(0.0, sectors * _SECTOR_SECONDS - seconds)
+            yield self._until(self._next_pass(first, self._buffered_since[track]) + head_start)
+        yield from self._system.transfer(seconds)
         if is_write:
-            began = self._clock.now - sectors * _SECTOR_SECONDS
+            began = self._clock.now - seconds
             self._free_at = self._next_pass(first, max(settled, began)) + sectors * _SECTOR_SECONDS

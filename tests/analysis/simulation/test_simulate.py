@@ -235,6 +235,15 @@ def test_a_lone_idle_disk_takes_seek_and_half_a_turn():
     assert queueing.run(requests, DiskArray(1, 40), has_buffer=False)["saturated"]
 
 
+def test_a_faster_buffer_frees_the_controller_but_cannot_outrun_the_platter():
+    tracks = [[Transfer(False, "", number * 57 * 17 * K, 17 * K)] for number in range(200)]
+    slow, fast = (
+        queueing.run(tracks, DiskArray(1, 2, rate), has_buffer=True) for rate in (None, 4 * 1020 * K)
+    )
+    assert fast["controller_busy_ratio"] == pytest.approx(slow["controller_busy_ratio"] / 4, rel=0.03)
+    assert fast["service_seconds"] == pytest.approx(slow["service_seconds"], rel=0.01)
+
+
 def test_the_four_way_comparison(tmp_path):
     trace = numbers(tmp_path, random.Random(5).choices(range(4000), k=3000))
     ways = simulate(trace, "--size 4M --block-size 2K --queue --disks 6 --rate 20")[0]["queue"]
