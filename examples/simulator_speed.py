@@ -19,6 +19,8 @@ from typing import NamedTuple
 
 DISTINCT_BLOCKS = 100_000
 CACHE = ["--size", "40M", "--block-size", "4K"]  # a tenth of the blocks
+WINDOWS_TICKS = 128_166_372_000_000_000  # February 2007
+UNIX_MICROSECONDS = 1_577_808_000_000_000  # January 2020
 
 
 def skewed(rng: random.Random, serial: int) -> str:
@@ -30,11 +32,16 @@ def looping(rng: random.Random, serial: int) -> str:
 
 
 def msr(rng: random.Random, serial: int) -> str:
-    return f"{serial},host,0,Read,{int(skewed(rng, serial)) * 4096},4096,100\n"
+    return f"{WINDOWS_TICKS + serial},host,0,Read,{int(skewed(rng, serial)) * 4096},4096,100\n"
 
 
 def msr_large(rng: random.Random, serial: int) -> str:
-    return f"{serial},host,0,Read,{int(skewed(rng, serial)) // 16 * 65536},65536,100\n"
+    return f"{WINDOWS_TICKS + serial},host,0,Read,{int(skewed(rng, serial)) // 16 * 65536},65536,100\n"
+
+
+def alibaba(rng: random.Random, serial: int) -> str:
+    block = int(skewed(rng, serial))
+    return f"{block % 7},{rng.choice('RRW')},{block * 4096},4096,{UNIX_MICROSECONDS + serial}\n"
 
 
 WORKLOADS = {  # with what to divide the number of lines by
@@ -42,6 +49,7 @@ WORKLOADS = {  # with what to divide the number of lines by
     "block numbers, every one a miss": (looping, 1),
     "MSR requests of 16 blocks, skewed": (msr_large, 16),
     "MSR requests of one block, skewed": (msr, 5),
+    "Alibaba requests of one block, 7 disks, a third writes": (alibaba, 5),
 }
 
 
@@ -64,7 +72,8 @@ def simulate(trace: Path) -> Run:
         assert process.stdout is not None
         (result,) = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
-    return Run(time.perf_counter() - started, usage.ru_maxrss << 10, result["hits"] + result["misses"])
+    counted = ("hits", "misses", "write_hits", "write_misses")
+    return Run(time.perf_counter() - started, usage.ru_maxrss << 10, sum(result[key] for key in counted))
 
 
 def table_row(name: str, runs: list[Run]) -> str:

@@ -51,12 +51,18 @@ class DeviceCounters:
         if is_constant(files) and is_constant(paths):
             seeks = [self._is_seek(files[0], paths[0], offsets[0], ends[-1])]
             seeks += map(operator.ne, offsets[1:], ends)
-        else:
+        elif any(paths):
             seeks = list(map(self._is_seek, files, paths, offsets, ends))
+        else:  # the same for several devices, without a call for each request
+            seeks, last_ends = [], self._ends
+            for file, offset, end in zip(files, offsets, ends, strict=True):
+                seeks.append(last_ends.get(file) != offset)
+                last_ends[file] = end
         written = Traffic()
         if WRITE in ops:
             is_write = [op == WRITE for op in ops]
-            written = Traffic(*(sum(compress(column, is_write)) for column in (is_write, seeks, lengths)))
+            write_seeks = list(compress(seeks, is_write))
+            written = Traffic(len(write_seeks), write_seeks.count(True), sum(compress(lengths, is_write)))
         self.writes.add(written.requests, written.seeks, written.bytes)
         self.reads.add(
             len(ops) - written.requests, seeks.count(True) - written.seeks, sum(lengths) - written.bytes

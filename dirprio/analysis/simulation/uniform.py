@@ -6,7 +6,7 @@ mount's replacement orders, with no accounts kept. The results are those of `Sim
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from dirprio.analysis.simulation.design import Design
 from dirprio.analysis.simulation.device_counters import DeviceCounters
@@ -86,7 +86,7 @@ class UniformSimulator:
                 offsets.append(batch.offsets[row])
                 lengths.append(length)
             elif start + length > block_bytes:
-                for run in runs(self._read(range(block, block + (start + length - 1) // block_bytes + 1))):
+                for run in self._read(range(block, block + (start + length - 1) // block_bytes + 1)):
                     rows.append(row)
                     offsets.append(batch.offsets[row] - start + (run.start - block) * block_bytes)
                     lengths.append(len(run) * block_bytes)
@@ -104,8 +104,9 @@ class UniformSimulator:
         ops, files, paths = (_picked(column, rows) for column in (batch.ops, batch.files, batch.paths))
         self.source.transfer_all(ops, files, paths, offsets, lengths)
 
-    def _read(self, blocks: range) -> list[int]:
-        resident, touch = self._resident, self._touch
+    def _read(self, blocks: range) -> Iterable[range]:
+        """Returns the runs of blocks that missed."""
+        resident, touch, admit = self._resident, self._touch, self._admit
         missed = []
         for block in blocks:
             if block in resident:
@@ -113,10 +114,10 @@ class UniformSimulator:
             else:
                 missed.append(block)
         for block in missed:
-            self._admit(block)
+            admit(block)
         self.counts.hits += len(blocks) - len(missed)
         self.counts.misses += len(missed)
-        return missed
+        return [blocks] if len(missed) == len(blocks) else runs(missed)
 
     def _write(self, block: int, start: int, end: int) -> None:
         """`start` and `end` count from the beginning of the first block."""

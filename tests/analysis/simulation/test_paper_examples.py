@@ -15,7 +15,7 @@ def table_rows(script, *options):
     return [line for line in done.stdout.splitlines() if line.startswith("| ")][1:]
 
 
-@pytest.mark.parametrize("paper", ["workstation", "messiah"])
+@pytest.mark.parametrize("paper", ["workstation", "messiah", "messiah_parameters"])
 def test_the_docs_hold_the_figures_that_the_script_gives(paper):
     rows = table_rows("papers.py", "--only", paper)
     documented = (ROOT / "docs" / "papers.md").read_text().splitlines()
@@ -32,3 +32,8 @@ def test_the_database_workload_keeps_its_published_mix():
 def test_the_speed_benchmark_runs():
     rows = table_rows("simulator_speed.py", "--references", "160", "--runs", "1")
     assert [row.split(" | ")[1] for row in rows[:2]] == ["160", "1,600"]
+
+
+def test_the_advice_benchmark_finds_the_headers():
+    rows = table_rows("advise_speed.py", "--events", "400", "--runs", "1")
+    assert [row.split(" | ")[0] for row in rows] == ["| 400", "| 4,000"] and "include" in rows[1]
