@@ -134,8 +134,7 @@ BENCHMARKS = [
         setup="Case 3 from a cold start, so that the warm-up counts. By hand, the headers are protected.",
         trial=okayama.case3,
         programs=build.PROGRAMS,
-        contestants=["dirprio", "dirprio-auto"],
-        optional_contestants=["dirprio-lru"],
+        contestants=CONTESTANTS,
         metrics={
             "seconds": "time, s",
             "read_mib": "read at the device, MiB",
