@@ -1,4 +1,4 @@
-"""What dirprio cannot do although its source can. These tests must fail, so the table cannot go stale."""
+"""What the fusepy driver cannot do. These tests must fail on it, so the table cannot go stale."""
 
 import pytest
 
@@ -25,19 +25,13 @@ FUSEPY_DIRECT = {
     "test_a_store_through_a_mapping_moves_mtime": NO_DIRECT_MAPPING,
     "test_sqlite_with_a_write_ahead_log": NO_DIRECT_MAPPING,
 }
-KERNEL_ON_OVERLAYFS = {
-    "test_an_unlinked_file_still_has_attributes": "no open copies a lower file up before its unlink",
-}
 # These pass by luck when the kernel's copy expires, or is reclaimed, between two steps.
 MAY_PASS = {*FUSEPY_CACHED, "test_the_link_count_is_right_at_once_under_every_name"}
 
 
-def expect_known_limit(request, mode_name, source_kind=None):
-    """Mark the running test as one that must fail, if the table says so for this mode and source."""
+def expect_known_limit(request, mode_name):
+    """Mark the running test as one that must fail, if the table says so for this mode."""
     mode, name = MODES[mode_name], request.node.originalname
-    if mode.driver == "fusepy":
-        limits = FUSEPY | (FUSEPY_CACHED if mode.kernel_cache else FUSEPY_DIRECT)
-    else:
-        limits = KERNEL_ON_OVERLAYFS if source_kind == "overlayfs" else {}
-    if name in limits:
+    limits = FUSEPY | (FUSEPY_CACHED if mode.kernel_cache else FUSEPY_DIRECT)
+    if mode.driver == "fusepy" and name in limits:
         request.applymarker(pytest.mark.xfail(reason=limits[name], strict=name not in MAY_PASS))

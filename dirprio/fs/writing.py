@@ -189,7 +189,8 @@ class Writer:
         if changes.owner is None and changes.mode is None and changes.times is None:
             return
         with self._table.node_lock(node):
-            descriptor = self._opener.any(node)
+            needs_copy_up = node.volume.copies_up and node.parent is None and node.is_file
+            descriptor = self._opener.writer(node) if needs_copy_up else self._opener.any(node)
             self._coherence.verify(node, descriptor)
             self._table.mark_written(node)
             try:

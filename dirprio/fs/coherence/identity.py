@@ -55,6 +55,8 @@ class FileIdentity:
 
     def renumber(self, node: Node, status: os.stat_result, fd: int, name: bytes = b"") -> None:
         """Take in the identity that a copy-up may have given the node's file."""
+        if node.parent is None:
+            return
         volume = self._volumes.of(status, fd, name)
         self._dentries.renumber(node, volume, status.st_ino ^ volume.inode_mask, volume.generation(fd, name))
 

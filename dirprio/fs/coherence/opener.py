@@ -14,6 +14,7 @@ from dirprio.errors import os_error
 from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.nodes import ROOT_ID, Directory, Node
+from dirprio.source.copy_up import nameless_copy
 from dirprio.source.descriptors import PATH, READ, WRITE, Descriptor
 from dirprio.source.permissions import as_owner
 from dirprio.source.source import Source
@@ -92,6 +93,12 @@ class Opener:
             return descriptor
         try:
             descriptor = self.reopen(node, os.O_WRONLY)
+        except (FileExistsError, FileNotFoundError):
+            if not (node.volume.copies_up and node.is_unlinked and (pin := self._descriptors.pinned(node))):
+                raise
+            pin.replace_with(nameless_copy(self._source.root, pin))
+            self._descriptors.close_now(node)
+            descriptor = self.reopen(node, os.O_WRONLY, pin)
         except PermissionError as error:
             if error.errno != errno.EPERM:
                 raise

@@ -106,7 +106,7 @@ def roots(request, combination, shared_mounts, mount_options, tmp_path):
             yield source, source
             subprocess.run(["rm", "-rf", source / _folder_of(check)], check=True)
         return
-    expect_known_limit(request, combination.mode, combination.source)
+    expect_known_limit(request, combination.mode)
     mounted = shared_mounts(*mount_options)
     name, logged = _folder_of(check), len(mounted.log())
     mounted.start_watchdog()
