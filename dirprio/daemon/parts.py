@@ -74,6 +74,9 @@ def build_filesystem(
         warn_of_limits(options, mounts, needs)
     needs.apply_to(source.root_volume)
     source.volumes.on_new.append(needs.apply_to)
+    source.descriptors.may_hang_apart = lambda node: (
+        node.volume if node.volume.remote and node.volume is not source.root_volume else None
+    )
 
     # The inode table
     expiry = Expiry(options.revalidate_seconds)

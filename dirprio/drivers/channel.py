@@ -24,6 +24,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dirprio.drivers.driver import errno_of
 from dirprio.drivers.jobs import Job, Jobs
 from dirprio.drivers.overdue import Fallbacks, Overdue, Wait
+from dirprio.drivers.polling import Poller
 from dirprio.drivers.protocol import (
     BODY,
     IN_HEADER,
@@ -48,9 +49,6 @@ Handler = Callable[[Header, Request], Reply]
 WAKE_SIGNAL = signal.SIGURG  # it needs a handler, which may do nothing
 MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
-_LINGER_SECONDS = 100e-6
-_SEARCH_LINGER_SECONDS = 1e-3
-_MOST_SKIPS = 255
 _CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
 _CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has outlasted a tick
 _TICK_SECONDS = 0.003
@@ -86,10 +84,7 @@ class Channel:
         # A pipe that is always writable: arming its end wakes exactly one sleeper.
         _, self._doorbell = os.pipe()
         self._standby.register(self._doorbell, 0)
-        self._arrivals = select.poll()
-        self._arrivals.register(fd, select.POLLIN)
-        self._has_spare_core = len(os.sched_getaffinity(0)) > 1
-        self._skips = self._penalty = 0  # the leader's alone, as is the next
+        self._poller = Poller(fd, lambda: self._jobs.running)  # the leader's alone, as is the next
         self._crowded_until = 0.0
         # The leader's buffer, and the request that it is doing inline. Whichever of the leader and the
         # monitor pops that from the list decides whether the leader still leads.
@@ -170,13 +165,14 @@ class Channel:
 
     def _run(self) -> None:
         try:
-            with mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE) as buffer:
-                while True:
-                    if self._take_lead() or ((job := self._claim()) and self._work(job)):
-                        self._serve(buffer)
-                        buffer.madvise(mmap.MADV_DONTNEED, _KEPT_BUFFER_BYTES)
-                    if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
-                        return
+            # It is never closed, since an exception's traceback may still hold a view of it.
+            buffer = mmap.mmap(-1, REQUEST_BUFFER_BYTES, mmap.MAP_PRIVATE)
+            while True:
+                if self._take_lead() or ((job := self._claim()) and self._work(job)):
+                    self._serve(buffer)
+                    buffer.madvise(mmap.MADV_DONTNEED, _KEPT_BUFFER_BYTES)
+                if not self._standby.poll(_IDLE_THREAD_SECONDS, 1) and self._may_retire():
+                    return
         except Exception as error:
             if not (isinstance(error, OSError) and error.errno in (errno.ENODEV, errno.ECONNABORTED)):
                 log.exception("cannot read the kernel's requests")
@@ -230,7 +226,7 @@ class Channel:
         fd, buffers, readv, unpack = self._fd, [buffer], os.readv, IN_HEADER.unpack_from
         quick, slow, send, jobs = self._quick, self._slow, self.replies.send, self._jobs.by_unique
         brief = {opcode: handler for opcode, handler in slow.items() if opcode not in _OFTEN_LONG}
-        lingers, search, clock = self._has_spare_core, int(Op.LSEEK), time.monotonic
+        lingers, search, clock = self._poller.is_useful, int(Op.LSEEK), time.monotonic
         inline: list[Header] = []
         self._inline = buffer, inline
         lone_caller = None
@@ -242,7 +238,7 @@ class Channel:
                 self._resumed.wait()
                 self._is_paused = False
             elif lingers and not jobs:
-                self._linger()
+                self._poller.linger()
             try:
                 readv(fd, buffers)
             except (FileNotFoundError, BlockingIOError):  # the request was withdrawn; or a pause begins
@@ -252,8 +248,7 @@ class Channel:
             if opcode in quick and (reply := answer(quick[opcode], header, buffer)) is not None:
                 send(header, reply)
                 if opcode == search and lingers:
-                    # A warm `grep -r` sends nothing but a search for holes in each large file.
-                    self._poll_for(_SEARCH_LINGER_SECONDS, yielding=True)
+                    self._poller.await_next_search()
             elif opcode not in slow:
                 send(header, errno.ENOSYS)
             elif (
@@ -280,29 +275,6 @@ class Channel:
                     if not self._work(job):
                         return
                     self._inline = buffer, inline
-
-    def _linger(self) -> None:
-        """Poll briefly before sleeping, since waking an idle core is half of a round trip's cost.
-
-        Each time that this is in vain, it is left out for twice as many requests.
-        """
-        if self._skips:
-            self._skips -= 1
-        elif self._poll_for(_LINGER_SECONDS):
-            self._penalty >>= 1
-        else:
-            self._skips = self._penalty = min(2 * self._penalty + 1, _MOST_SKIPS)
-
-    def _poll_for(self, seconds: float, yielding: bool = False) -> bool:
-        """Spin until a request is pending. With `yielding`, only a core that is spare is used up."""
-        poll, clock = self._arrivals.poll, time.monotonic
-        deadline = clock() + seconds
-        while not poll(0):
-            if clock() > deadline or self._jobs.running:
-                return False
-            if yielding:
-                os.sched_yield()
-        return True
 
     def _begin(self, header: Header, buffer: mmap.mmap) -> Job | None:
         """Lay down the lead to do a slow request here, or else queue it."""

@@ -6,7 +6,10 @@ import os
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from dirprio.source.closers import Closers
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +100,9 @@ class DescriptorCache:
 
     def __init__(self, limit: int) -> None:
         self.close_errors: dict[Hashable, int] = {}  # errno by owner, until an fsync reports it
+        # The filesystem of an owner's file, if that can hang while the rest of the source works.
+        self.may_hang_apart: Callable[[Any], Hashable] = lambda owner: None
+        self._closers = Closers()
         self._limit = limit
         self._lock = threading.Lock()  # guards the six below
         self._recent: OrderedDict[tuple[Hashable, int], Descriptor] = OrderedDict()
@@ -188,6 +194,9 @@ class DescriptorCache:
             if len(self._recent) > self._limit:
                 key = next((key for key in self._recent if not self._is_in_use(key)), None)
                 oldest = None if key is None else self._recent.pop(key)
+                if key is not None and oldest is not None and self.may_hang_apart(key[0]):
+                    self._discard(key[0], oldest)
+                    oldest = None
         del oldest
         self._wake()
         return descriptor
@@ -204,7 +213,7 @@ class DescriptorCache:
         with self._lock:
             if (descriptor := self._pinned.pop(owner, None)) is None:
                 return
-            self._unclosed.append(descriptor)
+            self._discard(owner, descriptor)
         self._wake()
 
     def release(self, owner: Hashable) -> None:
@@ -255,7 +264,13 @@ class DescriptorCache:
         with self._lock:
             for kind in kinds:
                 if (descriptor := self._recent.pop((owner, kind), None)) is not None:
-                    self._unclosed.append(descriptor)
+                    self._discard(owner, descriptor)
+
+    def _discard(self, owner: Hashable, descriptor: Descriptor) -> None:
+        if (filesystem := self.may_hang_apart(owner)) is None:
+            self._unclosed.append(descriptor)
+        else:
+            self._closers.add(filesystem, descriptor)
 
     def _is_in_use(self, key: tuple[Hashable, int]) -> bool:
         return key[1] == READ and key[0] in self._opens
@@ -272,7 +287,7 @@ class DescriptorCache:
                 if now - descriptor.used_at > (IDLE_WRITER_SECONDS if key[1] == WRITE else IDLE_SECONDS)
                 and not self._is_in_use(key)
             ]:
-                self._unclosed.append(self._recent.pop(key))
+                self._discard(key[0], self._recent.pop(key))
 
     def _close_idle(self) -> None:
         while self._busy.wait():

@@ -50,7 +50,8 @@ def main(inodes, runs=5):
         finally:
             client.unmount(force=True)
     print(
-        f"{status['inodes']:,} inodes: served after {statistics.median(served):.2f} s (most {max(served):.2f}), "
+        f"{status['inodes']:,} inodes: "
+        f"served after {statistics.median(served):.2f} s (most {max(served):.2f}), "
         f"all checked after {statistics.median(checked):.1f} s; "
         f"keeper: {keeper.uss / 2**20:.1f} MiB of its own, {keeper.rss / 2**20:.1f} MiB resident"
     )

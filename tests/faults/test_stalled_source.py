@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from checked_mount import descriptors
 from children import needs_root
 from contents import noise, opened, read_afresh
 from harness import PATIENCE_SECONDS, dirprio, eventually, is_mounted
@@ -155,6 +156,23 @@ def test_a_hung_filesystem_beneath_the_source_holds_up_nothing_outside_it(mount,
         mounted.stop()
     finally:
         subprocess.run(["umount", "--lazy", source / "inner"], check=True)
+
+
+@needs_root
+def test_closing_the_files_of_a_hung_filesystem_holds_up_no_other_close(mount, source, make_source):
+    (source / "inner").mkdir()
+    inner = make_source("sshfs", at=source / "inner")
+    for index in range(100):
+        (inner.backing / str(index)).write_text("text")
+    mounted = mount()
+    for index in range(100):
+        read_afresh(mounted.path / f"inner/{index}")
+    with stopped(inner):
+        for index in range(600):
+            (mounted.path / str(index)).write_text("text")
+            assert read_afresh(mounted.path / str(index)) == b"text"
+        (mounted.path / "0").unlink()
+        eventually(lambda: f"{source}/599" not in descriptors(mounted.process.pid))
 
 
 def test_unmount_names_who_waits_and_force_ends_the_mount(mount, remote):
