@@ -112,5 +112,6 @@ install_environment() (
     [[ $1 == dev ]] && target+="[dev]"
     "$python" -m pip install --quiet --disable-pip-version-check --editable "$target" \
         --config-settings editable_mode=compat </dev/null
+    "$python" -m compileall -q "$root/dirprio" # as pip does for a wheel; Python may be told not to
     echo "$root $(<"$root/setup.cfg")" >"$venv/installed-$1"
 ) >&2
