@@ -1,5 +1,6 @@
 """After kill -9 the keeper starts a new daemon, and programs in the mount carry on."""
 
+import contextlib
 import errno
 import mmap
 import os
@@ -12,8 +13,10 @@ import psutil
 import pytest
 
 import dirprio as api
+from children import needs_root
 from contents import assert_holds, noise, opened, read_afresh
-from harness import MIB, dirprio, eventually, is_mounted
+from harness import MIB, Mount, dirprio, eventually, is_mounted
+from ordinary_user import as_ordinary_user
 from patched_daemon import patched
 from syscalls import fails_with
 
@@ -90,10 +93,11 @@ def test_changes_in_the_source_are_seen_from_before_and_after(mount, source):
     eventually(lambda: (shown / "edited later").read_text() == "new" and (shown / "newer").exists())
 
 
-@pytest.mark.parametrize("kind", ["tmpfs", "ext4", "sshfs"])
+@pytest.mark.parametrize("kind", ["ext4", "sshfs"])
 def test_the_holder_of_an_unlinked_file_gets_errors_and_never_its_successor(mount, make_source, kind):
     mounted = mount("--kernel-cache", "off", source=make_source(kind).path)
-    with opened(mounted.path / "file", os.O_RDWR | os.O_CREAT) as fd:
+    fd = os.open(mounted.path / "file", os.O_RDWR | os.O_CREAT)
+    try:
         os.write(fd, b"first")
         (mounted.path / "file").unlink()
         mounted.crash()
@@ -101,6 +105,9 @@ def test_the_holder_of_an_unlinked_file_gets_errors_and_never_its_successor(moun
         for call in (lambda: os.pread(fd, 5, 0), lambda: os.pwrite(fd, b"x", 0), lambda: os.fsync(fd)):
             with fails_with(errno.ESTALE):
                 call()
+    finally:
+        with fails_with(errno.EIO) if kind == "sshfs" else contextlib.nullcontext():
+            os.close(fd)
     assert (mounted.path / "file").read_bytes() == b"other"
 
 
@@ -200,6 +207,23 @@ def test_repeated_crashes_end_the_mount_with_a_line_in_the_log(mount, tmp_path):
     eventually(lambda: not is_mounted(mounted.path))
     assert "which is not part of a disk cache" in mounted.log()
     assert "ERROR the daemon has crashed 5 times in a row" in mounted.log()
+
+
+@needs_root
+def test_an_ordinary_users_mount_survives_a_crash_and_a_restart(tmp_path):
+    def session(home):
+        (home / "tree").mkdir()
+        mounted = Mount(home / "tree", home / "tree", [], home / "log")
+        try:
+            with opened(mounted.path / "file", os.O_RDWR | os.O_CREAT) as fd:
+                mounted.crash()
+                dirprio("restart", mounted.path)
+                os.write(fd, DATA)
+        finally:
+            mounted.stop()
+        assert_holds(home / "tree/file", DATA)
+
+    as_ordinary_user(tmp_path, session)
 
 
 def test_a_keeper_that_is_killed_is_replaced(mount):

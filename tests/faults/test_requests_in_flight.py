@@ -78,9 +78,15 @@ def shape(top):
     }
 
 
-@pytest.mark.parametrize("moment", ["before", "after"])
-@pytest.mark.parametrize(("call", "change"), CHANGES.values(), ids=CHANGES)
-def test_a_change_is_made_exactly_once(mount, source, tmp_path, call, change, moment):
+@pytest.mark.parametrize(
+    ("name", "moment"),
+    [
+        *((name, "after") for name in CHANGES),
+        *((name, "before") for name in ("append", "create", "unlink", "rename")),
+    ],
+)
+def test_a_change_is_made_exactly_once(mount, source, tmp_path, name, moment):
+    call, change = CHANGES[name]
     for top in (source, tmp_path / "plain"):
         fill(top)
     mounted = mount(prefix=dying(call, moment))

@@ -28,7 +28,7 @@ overdue.STALL_SECONDS, overdue._CAUGHT_SIGNAL_SECONDS, draining._PROBE_SECONDS =
 @contextlib.contextmanager
 def stopped(remote):
     """It goes on by itself in the end, since no time limit can interrupt a call that waits for it."""
-    rescue = threading.Timer(PATIENCE_SECONDS / 3, remote.process.send_signal, [signal.SIGCONT])
+    rescue = threading.Timer(2 * PATIENCE_SECONDS, remote.process.send_signal, [signal.SIGCONT])
     remote.process.send_signal(signal.SIGSTOP)
     rescue.start()
     try:
