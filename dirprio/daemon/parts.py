@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 from dirprio.cache.rules import PriorityTable
 from dirprio.fs.activity import Activity
-from dirprio.fs.after_lock import AfterLock
 from dirprio.fs.ahead.ahead import Ahead
 from dirprio.fs.ahead.fetching import Fetcher
 from dirprio.fs.ahead.staging import Staging
 from dirprio.fs.coherence.catching_up import CatchUp
+from dirprio.fs.coherence.event_applier import EventApplier
 from dirprio.fs.coherence.identity import FileIdentity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
@@ -19,7 +19,6 @@ from dirprio.fs.delayed.overlay import OverlayReader
 from dirprio.fs.delayed.target import Below
 from dirprio.fs.delayed.writes import DelayedWrites
 from dirprio.fs.device_guard import DeviceGuard
-from dirprio.fs.event_applier import EventApplier
 from dirprio.fs.file_data import FileData, WriteThrough
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.blocks import Blocks
@@ -33,11 +32,12 @@ from dirprio.fs.inodes.snapshot import Snapshot
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.store import NodeStore
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.locks import Locks
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.fs.namespace import Namespace
-from dirprio.fs.open_state import OpenState
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.after_lock import AfterLock
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.locks import Locks
+from dirprio.fs.opens.open_state import OpenState
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.reconnection import Reconnection

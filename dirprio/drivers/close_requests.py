@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.protocol import BODY, Header, Op, Reply, Request
-from dirprio.fs.open_file import OpenFile
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.open_file import OpenFile
 
 
 class CloseRequests:

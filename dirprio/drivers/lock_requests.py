@@ -11,9 +11,9 @@ from dirprio.drivers.driver import errno_of
 from dirprio.drivers.protocol import BODY, NODE_ID, OPCODE, Header, Op, Reply, Request
 from dirprio.drivers.replies import Replies
 from dirprio.fs.inodes.nodes import Node
-from dirprio.fs.locks import Locks, RecordLock
-from dirprio.fs.open_file import OpenFile
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.locks import Locks, RecordLock
+from dirprio.fs.opens.open_file import OpenFile
 
 # A blocking call into the source could not be interrupted, so the source is asked again and again.
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.005, 0.2

@@ -30,10 +30,10 @@ from dirprio.fs.inodes.snapshot import Snapshot
 from dirprio.fs.inodes.spellings import folded
 from dirprio.fs.inodes.stale import StaleNodes
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.locks import Locks
 from dirprio.fs.namespace import Caller, Namespace
-from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.locks import Locks
+from dirprio.fs.opens.open_file import SOURCE_OPEN_FLAGS, OpenFile
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.reconnection import Reconnection

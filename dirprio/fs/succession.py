@@ -15,7 +15,7 @@ from dirprio.fs.inodes.inherited import Inheritance, InheritedNodes
 from dirprio.fs.inodes.nodes import Node, Place
 from dirprio.fs.inodes.record import DELAYED, NodeRecord
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.open_state import OpenState, Passed
+from dirprio.fs.opens.open_state import OpenState, Passed
 from dirprio.source.source import Source
 from dirprio.source.volumes import Volume
 

@@ -16,7 +16,7 @@ from dirprio.drivers.channel import Handler
 from dirprio.drivers.protocol import BODY, GID, NODE_ID, PID, UID, Header, Op, Reply, Request
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.nodes import Node
-from dirprio.fs.opens import OPENED_TO_RUN
+from dirprio.fs.opens.handles import OPENED_TO_RUN
 from dirprio.source.credentials import Credentials, acting_as, groups_of
 
 _MOST_REMEMBERED = 20_000

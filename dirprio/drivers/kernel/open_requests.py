@@ -7,7 +7,7 @@ from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.protocol import BODY, GID, NODE_ID, OPCODE, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.namespace import Caller
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
 
 
 class OpenRequests:

@@ -9,9 +9,9 @@ from dirprio.drivers.close_requests import CloseRequests
 from dirprio.drivers.lock_requests import LockRequests
 from dirprio.drivers.protocol import Header, Op, Reply, Request
 from dirprio.drivers.replies import Replies
-from dirprio.fs.locks import Locks
-from dirprio.fs.open_file import OpenFile
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.locks import Locks
+from dirprio.fs.opens.open_file import OpenFile
 
 
 class FollowedOpens:

@@ -18,8 +18,8 @@ from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.namespace import Caller
-from dirprio.fs.open_file import OpenFile
-from dirprio.fs.opens import OPENED_TO_RUN
+from dirprio.fs.opens.handles import OPENED_TO_RUN
+from dirprio.fs.opens.open_file import OpenFile
 from dirprio.fs.tree import as_directory
 from dirprio.fs.writing import Changes
 from dirprio.fs.xattrs import ACCESS_ACL, ACLS

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from dirprio.fs.inodes.nodes import Node
-from dirprio.fs.open_file import OpenFile
+from dirprio.fs.opens.open_file import OpenFile
 
 _MAX_VIEWS = 20_000  # one that is forgotten costs a re-read from the pools
 

@@ -10,7 +10,7 @@ import pytest
 
 from contents import opened
 from dirprio.daemon.parts import build_filesystem
-from dirprio.fs.event_applier import EventApplier
+from dirprio.fs.coherence.event_applier import EventApplier
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.nodes import OPENED
 from dirprio.fs.namespace import Caller

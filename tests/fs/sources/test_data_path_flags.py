@@ -20,7 +20,7 @@ for name in ("RWF_APPEND", "pidfd_open", "memfd_create", "eventfd"):
     vars(os).pop(name, None)
 """
 NO_EVENTS = """
-from dirprio.fs.event_applier import EventApplier
+from dirprio.fs.coherence.event_applier import EventApplier
 EventApplier.start = lambda self: None
 """
 NO_IDLE_DESCRIPTORS = """

@@ -15,9 +15,9 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.inodes.inherited import InheritedOpen
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.locks import FileLocks, Locks, RecordLock
-from dirprio.fs.open_file import OpenFile
-from dirprio.fs.opens import Opens
+from dirprio.fs.opens.handles import Opens
+from dirprio.fs.opens.locks import FileLocks, Locks, RecordLock
+from dirprio.fs.opens.open_file import OpenFile
 from dirprio.source import credentials
 from dirprio.source.descriptors import READ, Descriptor, DescriptorCache
 from dirprio.source.volumes import Volume

@@ -15,12 +15,12 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dirprio.errors import os_error
-from dirprio.fs.after_lock import AfterLock
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.inodes.record import LOCKED, NodeRecord
-from dirprio.fs.open_file import OpenFile
+from dirprio.fs.opens.after_lock import AfterLock
+from dirprio.fs.opens.open_file import OpenFile
 from dirprio.source.descriptors import Descriptor
 
 END_OF_FILE = (1 << 63) - 1

@@ -19,8 +19,8 @@ from dirprio.fs.file_data import FileData
 from dirprio.fs.inodes.nodes import Node
 from dirprio.fs.inodes.record import NodeRecord
 from dirprio.fs.inodes.table import InodeTable
-from dirprio.fs.locks import Locks
-from dirprio.fs.open_file import SOURCE_OPEN_FLAGS, OpenFile
+from dirprio.fs.opens.locks import Locks
+from dirprio.fs.opens.open_file import SOURCE_OPEN_FLAGS, OpenFile
 from dirprio.fs.writing import Writer
 from dirprio.source import credentials
 from dirprio.source.descriptors import READ, Descriptor, DescriptorCache

@@ -1,0 +1,1 @@
+"""Programs' open files and their locks, on a mount that follows opens."""
