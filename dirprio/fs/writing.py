@@ -77,8 +77,12 @@ class Writer:
             raise
         finally:
             self._descriptors.release_reader(node)  # it may go on showing what was there before
-        if node.flags & ESTIMATED:
+        # A source that takes streams stamps them at close, and the kernel has cached our last fstat.
+        is_restamped = node.volume.kind.may_only_stream and bool(node.flags & STREAM)
+        if is_restamped or node.flags & ESTIMATED:
             with self._table.node_lock(node), suppress(OSError):
+                if is_restamped:
+                    syscalls.fetch_attributes(through.fd)
                 self._table.renew(node, self._coherence.verify(node, through))
 
     def release(self, node: Node, through: Descriptor) -> None:
