@@ -20,8 +20,8 @@ MODES_ON = {
     "tmpfs": ["kernel"],
     "overlayfs": ["kernel"],
     "sshfs": ["kernel"],
-    "rclone": [],
-    "rclone_cached": [],
+    "rclone": ["kernel"],
+    "rclone_cached": [],  # only when DIRPRIO_TEST_MODES names a mode for it
     "exfat": ["kernel"],
 }
 # On these every check must pass. On the others, one that fails on the bare source is not asked of the mount.
