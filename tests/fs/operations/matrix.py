@@ -18,7 +18,7 @@ MODES_ON = {
     TEMPORARY: modes.CHOSEN,
     "ext4": ["kernel"],
     "tmpfs": ["kernel"],
-    "overlayfs": ["kernel"],
+    "overlayfs": ["kernel", "fusepy"],
     "sshfs": ["kernel"],
     "rclone": ["kernel"],
     "rclone_cached": [],  # only when DIRPRIO_TEST_MODES names a mode for it
