@@ -22,7 +22,7 @@ from dirprio.fs.process_names import short_name
 from dirprio.fs.writing import Changes
 from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Cost
-from dirprio.source.stamp import CLOCK_TICK_NS
+from dirprio.source.stamp import CLOCK_TICK_NS, SECOND_NS
 from dirprio.source.syscalls import UTIME_OMIT
 from dirprio.storage.writeback.write_back import WriteBack
 
@@ -141,6 +141,8 @@ class DelayedWrites:
         kind = node.volume.kind
         if not _is_ordinary(node) or (append and kind.close_matters):  # other machines may append too
             return False
+        if node.is_unlinked and node.volume.remote:  # the source would keep it, hidden, until the write-out
+            return False
         if kind.may_only_stream and not (node.flags & STREAM and offset == self._size_bytes(node)):
             return False
         if node not in self.write_back.files:
@@ -192,4 +194,6 @@ def _now_ns(node: Node) -> int:
     """The time for a write. It is not before the file's last change, which a finer clock may have stamped."""
     now_ns = time.clock_gettime_ns(_CLOCK_REALTIME_COARSE)
     changed_ns = attributes.unpack(node.attrs).ctime_ns
+    if node.volume.remote and not changed_ns % SECOND_NS:  # or mtime would step back at the write-out
+        return now_ns - now_ns % SECOND_NS
     return changed_ns if now_ns < changed_ns < now_ns + CLOCK_TICK_NS else now_ns

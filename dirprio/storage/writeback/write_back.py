@@ -329,6 +329,7 @@ class WriteBack:
             if file.users or file.size_bytes or file.entry is not None:
                 return False
             del self.files[key]
+            file.writer = None  # a thread's loop variable may keep the file, and that must keep nothing open
             if file.synced is not None:
                 self._synced[key] = file.synced
                 if len(self._synced) > REMEMBERED_SYNCS:

@@ -19,7 +19,7 @@ MODES_ON = {
     "ext4": ["kernel"],
     "tmpfs": ["kernel"],
     "overlayfs": ["kernel", "fusepy"],
-    "sshfs": ["kernel"],
+    "sshfs": ["kernel", "kernel-journal"],
     "rclone": ["kernel"],
     "rclone_cached": [],  # only when DIRPRIO_TEST_MODES names a mode for it
     "exfat": ["kernel"],
