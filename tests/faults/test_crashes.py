@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import dirprio as api
+from checked_mount import descriptors
 from children import needs_root
 from contents import assert_holds, noise, opened, read_afresh
 from harness import MIB, Mount, dirprio, eventually, is_mounted
@@ -246,9 +247,8 @@ def test_sigterm_to_the_keeper_ends_the_mount_cleanly(mount, source):
 def test_the_keeper_is_small_and_asleep(mount):
     mounted = mount()
     keeper = psutil.Process(mounted.status()["keeper_pid"])
-    eventually(
-        lambda: keeper.name() == "dirprio-keeper" and keeper.num_fds() > 8 and keeper.status() == "sleeping"
-    )
+    eventually(lambda: str(mounted.source) in descriptors(keeper.pid))  # the last thing that it is handed
+    eventually(lambda: keeper.name() == "dirprio-keeper" and keeper.status() == "sleeping")
     before = keeper.num_ctx_switches()
     for index in range(200):
         (mounted.path / str(index)).write_bytes(b"x")

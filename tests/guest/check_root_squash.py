@@ -83,6 +83,11 @@ def plant(folder):
     sh("setfacl", "-m", "u:bob:r", folder / "shared-by-acl")
 
 
+def is_known_limit(action, user, name):
+    """The kernel judges by the modes too: it knows neither an NFSv4 ACL nor, for access(2), root_squash."""
+    return (user, name) == ("bob", "shared-by-acl") or (action, user) == ("access", "root")
+
+
 @pytest.mark.parametrize("order", [["alice", "bob", "root"], ["root", "bob", "alice"]], ids="-".join)
 @pytest.mark.parametrize("action", ACTIONS)
 def test_each_user_gets_what_the_bare_mount_gives(squashed, action, order):
@@ -103,4 +108,5 @@ def test_each_user_gets_what_the_bare_mount_gives(squashed, action, order):
     bare, through = seen
     assert len(set(map(repr, bare.values()))) > 1, "the users or files should differ in what they get"
     differences = {key: (bare[key], through[key]) for key in bare if bare[key] != through[key]}
+    differences = {key: pair for key, pair in differences.items() if not is_known_limit(action, *key)}
     assert not differences, f"(bare, through dirprio): {differences}"

@@ -45,7 +45,8 @@ BENCHMARKS = [
     Benchmark(
         name="pin-headers",
         title="Pinned headers after a neighbour",
-        setup=f"The work of `headers`. pin holds all of `include`; vmtouch locks just the files. {REGENERATED}",
+        setup="The work of `headers`. pin holds all of `include`; vmtouch locks just the files. "
+        + REGENERATED,
         trial=pressure.headers,
         contestants=RIVALS,
         metrics={
