@@ -247,7 +247,7 @@ def test_sigterm_to_the_keeper_ends_the_mount_cleanly(mount, source):
 def test_the_keeper_is_small_and_asleep(mount):
     mounted = mount()
     keeper = psutil.Process(mounted.status()["keeper_pid"])
-    eventually(lambda: str(mounted.source) in descriptors(keeper.pid))  # the last thing that it is handed
+    eventually(lambda: "/dev/fuse" in descriptors(keeper.pid))
     eventually(lambda: keeper.name() == "dirprio-keeper" and keeper.status() == "sleeping")
     before = keeper.num_ctx_switches()
     for index in range(200):
