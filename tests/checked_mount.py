@@ -63,6 +63,13 @@ def checked_mount(mode_name, scratch, *options, source=None, prefix=()):
 def assert_mirrors_source(mounted, name="", afresh=True):
     """Once all is written out, a tree looks the same through the mount as in the source."""
     mounted.call("flush")
+    # sshfs can cache a listing with the hidden name of a deleted file, if that goes while it is listed.
+    closing, top = Deadline(1), f"{mounted.source / name}/"
+    while any(
+        each.startswith(top) and each.endswith("(deleted)") for each in descriptors(mounted.process.pid)
+    ):
+        if not closing.wait():
+            break
 
     # Changes made in the source, and on fusepy those made under another name, take a moment to show.
     deadline = Deadline(3)

@@ -16,7 +16,7 @@ MOST_AHEAD = 64
 
 def listed(names, parent=None, name=b""):
     """A directory from a dict, in which a subdirectory is another dict and a file is None."""
-    directory = Directory(None, None, ROOT_ID, 0, b"")
+    directory = Directory(None, None, ROOT_ID, 0, bytes(88))
     directory.parent, directory.name, directory.index = parent, name, Index(directory)
     kinds = {name: stat.S_IFREG if below is None else stat.S_IFDIR for name, below in names.items()}
     directory.index.listing = Listing(
