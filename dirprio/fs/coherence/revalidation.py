@@ -11,11 +11,11 @@ from dirprio.fs.coherence.tier import stamp_of
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.expiry import Expiry, has_own_time
+from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
-from dirprio.source.descriptors import READ, Descriptor
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Source
 
 
@@ -52,17 +52,7 @@ class Coherence:
             self.refresh(node)
 
     def checks_at_open(self, node: Node) -> bool:
-        """Close-to-open consistency. --revalidate, on the mount or a rule, waives it, as `nocto` does."""
-        return node.volume.kind.close_to_open and not (self._expiry.by_time_only or has_own_time(node))
-
-    def check_at_open(self, node: Node) -> None:
-        """A file that is not cached must be opened in the source anyway, and that open is the check."""
-        if node.is_file and node.size_bytes and not node.blocks and not self._descriptors.peek(node, READ):
-            with self._table.node_lock(node), suppress(OSError):  # the question below meets the same error
-                self._opener.check_reading(node)
-                self.refresh(node)
-                return
-        self.ask_server(node)
+        return self._expiry.is_close_to_open(node)
 
     def ask_server(self, node: Node, suspect: bool = False) -> None:
         """Like `refresh`, but past the source's own attribute cache."""

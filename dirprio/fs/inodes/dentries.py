@@ -90,7 +90,9 @@ class Dentries:
                     return node
             elif (index := directory.index) is not None and not directory.ignores_case:
                 if directory.volume.remote:
-                    expires = min(index.absent_until(name), self._store.expiry.of_negative_dentry(directory))
+                    expires = min(
+                        self._absent_until(directory, name), self._store.expiry.of_negative_dentry(directory)
+                    )
                     return expires if expires > now else None
                 if (expires := index.absent.get(name, 0.0)) > now:
                     return expires
@@ -121,7 +123,7 @@ class Dentries:
         with self._lock:
             if (node := directory.children.get(name)) is not None:
                 return FOREVER if node.flags & (ESTIMATED | FROZEN) else node.expires
-            return 0.0 if directory.index is None else directory.index.absent_until(name)
+            return self._absent_until(directory, name)
 
     def names(self, node: Node) -> tuple[int, list[Place]]:
         """A node's known names, with `moves` at that moment."""
@@ -296,6 +298,13 @@ class Dentries:
                 return False
             store.unlink_all_names(node)
             return True
+
+    def _absent_until(self, directory: Directory, name: bytes) -> float:
+        if (index := directory.index) is None:
+            return 0.0
+        if self._store.expiry.is_close_to_open(directory):
+            return index.absent.get(name, 0.0)  # NFS finds a new name at once, whatever listing it has cached
+        return index.absent_until(name)
 
     def _enter(self, candidate: Node, apart: bool = False) -> Node:
         """Hold the table's node for a candidate's file: the candidate, if there was none."""

@@ -17,6 +17,10 @@ class Expiry:
         rule = node.account.rule
         return self.seconds if rule is None or rule.revalidate_seconds is None else rule.revalidate_seconds
 
+    def is_close_to_open(self, node: Node) -> bool:
+        """--revalidate, on the mount or a rule, waives close-to-open consistency, as `nocto` does."""
+        return node.volume.kind.close_to_open and not (self.by_time_only or has_own_time(node))
+
     def of_names(self, directory: Directory) -> float:
         """When something just learned about the names in a directory expires."""
         return self._under(directory, directory)

@@ -37,7 +37,7 @@ def test_mounting_in_place_in_the_background_and_clearing_a_dead_mount(tmp_path,
         tree = home / "a tree, with \\ and \udcff"
         (tree / "include").mkdir(parents=True)
         try:
-            command_line("mount", tree, "--driver", driver)
+            command_line("mount", tree, "--driver", driver, "--auto-restart", "off")
             (tree / "include/file").write_bytes(b"written")
             command_line("add", tree / "include")
             pid = dirprio.Client(tree).call("status")["pid"]
