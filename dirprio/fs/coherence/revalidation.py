@@ -15,7 +15,7 @@ from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.nodes import ESTIMATED, FROZEN, RACY, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
-from dirprio.source.descriptors import Descriptor
+from dirprio.source.descriptors import READ, Descriptor
 from dirprio.source.source import Source
 
 
@@ -53,6 +53,15 @@ class Coherence:
 
     def checks_at_open(self, node: Node) -> bool:
         return self._expiry.is_close_to_open(node)
+
+    def check_at_open(self, node: Node) -> None:
+        """A file that is not cached must be opened in the source anyway, and that open is the check."""
+        if node.is_file and node.size_bytes and not node.blocks and not self._descriptors.peek(node, READ):
+            with self._table.node_lock(node), suppress(OSError):  # the question below meets the same error
+                self._opener.check_reading(node)
+                self.refresh(node)
+                return
+        self.ask_server(node)
 
     def ask_server(self, node: Node, suspect: bool = False) -> None:
         """Like `refresh`, but past the source's own attribute cache."""
