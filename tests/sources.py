@@ -81,7 +81,7 @@ def rclone(folder, backing=None, options=()):
 
 def rclone_cached(folder, backing=None, options=()):
     """Files are written in rclone's own cache, at any offset, and uploaded when they are closed."""
-    return rclone(folder, backing, ("--vfs-cache-mode", "writes", "--vfs-write-back", "0s", *options))
+    return rclone(folder, backing, ("--vfs-cache-mode", "writes", "--vfs-write-back", "100ms", *options))
 
 
 @contextlib.contextmanager

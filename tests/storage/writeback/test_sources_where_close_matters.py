@@ -12,7 +12,7 @@ from write_back_rig import crash, tree, write
 SETTINGS = {
     "sshfs": ("sshfs", "rw"),
     "rclone": ("rclone", ("--dir-cache-time", "0")),
-    "rclone-cached": ("rclone", ("--vfs-cache-mode", "writes", "--vfs-write-back", "0")),
+    "rclone-cached": ("rclone", ("--vfs-cache-mode", "writes", "--vfs-write-back", "100ms")),
 }
 
 
