@@ -44,14 +44,15 @@ def cgroup(tmp_path):
 
 
 def test_memory_stays_within_its_bound_for_tiny_and_huge_files(mount, source, driver):
-    fill(source / "tiny", 20_000, 10)
+    files = 20_000 if driver == "kernel" else 5_000  # fusepy takes several requests for each
+    fill(source / "tiny", files, 10)
     sparse(source / "huge", 512 * MIB)
     mounted = mount("--driver", driver, "--size", "32M", "--priority", "tiny")
     for _ in range(2):
         subprocess.run("find tiny -type f | xargs cat >/dev/null", shell=True, cwd=mounted.path, check=True)
         cat(mounted.path / "huge")
     peak = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{mounted.process.pid}/status").read_text())
-    assert int(peak[1]) * KIB <= 32 * MIB + 64 * MIB + 600 * 20_000
+    assert int(peak[1]) * KIB <= 32 * MIB + 64 * MIB + 600 * files
 
 
 def test_resize_works_live_and_returns_the_memory(mount, source):
