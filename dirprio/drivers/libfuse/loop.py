@@ -85,7 +85,7 @@ class Loop:
         self._remote = remote
         self._opens = opens
         self._naming = threading.Lock()
-        self._replaced = ReplacedFiles(self._ask)
+        self._replaced = ReplacedFiles(self._ask_parting)
         self._nameless = NamelessFiles(self._ask, self._may_be_renewed)
         self._callbacks = _ChannelCallbacks(send=_Send(self._take_reply))
         for name in ("fuse_setup", "fuse_get_session", "fuse_session_next_chan", "fuse_chan_new"):
@@ -149,7 +149,23 @@ class Loop:
                 return self._take_name(header, request)
         if opcode in (Op.FORGET, Op.BATCH_FORGET):
             self._replaced.let_go(header, request)
-        return self._nameless.process(header, request)
+        reply = self._nameless.process(header, request)
+        if opcode == Op.LOOKUP and reply == errno.EWOULDBLOCK:
+            with self._naming:
+                return self._ask_parting(header, request)
+        return reply
+
+    def _ask_parting(self, header: Header, request: Request) -> Reply:
+        """Like `_ask`, but a look-up first parts an open file from its successor. That needs `_naming`."""
+        reply = self._ask(header, request)
+        if header[OPCODE] != Op.LOOKUP or reply != errno.EWOULDBLOCK:
+            return reply
+        self._current.is_parting = True
+        try:
+            self._ask(*made_up(header, Op.UNLINK, header[NODE_ID], name_at(request, BODY) + b"\0"))
+            return self._ask(header, request)
+        finally:
+            self._current.is_parting = False
 
     def _take_name(self, header: Header, request: Request) -> Reply:
         if header[OPCODE] == Op.UNLINK:

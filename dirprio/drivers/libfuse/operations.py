@@ -53,13 +53,7 @@ class Operations:
         self._reopening: dict[int, bytes] = {}  # callers who were sent back to fetch a path's size
 
     def getattr(self, path: bytes, status: Pointer) -> None:
-        try:
-            node = self._paths.hold(path, is_lookup=True)
-        except OSError as error:
-            # libfuse is looking for a free name, and would turn any other error into EBUSY.
-            if error.errno in GONE and HIDDEN_NAME.fullmatch(path.rpartition(b"/")[2]):
-                raise os_error(errno.ENOENT) from None
-            raise
+        node = self._hold_shown(path)
         try:
             size_bytes = self._describe(path, node, status.contents)
             if node.is_file:
@@ -69,7 +63,7 @@ class Operations:
 
     def fgetattr(self, path: bytes | None, status: Pointer, info: Pointer) -> None:
         self._describe(path, self._opened(info), status.contents)
-        self._current.is_contested |= self._was_replaced(info)
+        self._current.is_contested |= self._is_shared(info)
 
     def readlink(self, path: bytes, buffer: Pointer, room: int) -> None:
         with self._paths.at(path) as node:
@@ -93,6 +87,8 @@ class Operations:
             self._tree.release(self._fs.link(node, *place))
 
     def unlink(self, path: bytes) -> None:
+        if self._current.is_parting:  # the file has just been closed
+            return
         if (node := self._paths.hidden.pop(path.rpartition(b"/")[2], None)) is not None:
             self._tree.release(node)
         else:
@@ -105,6 +101,8 @@ class Operations:
             self._fs.remove(*place, True, self._caller().pid)
 
     def rename(self, old: bytes, new: bytes) -> None:
+        if self._current.is_parting:
+            return self._part(old, new)
         with self._paths.at(old) as node:
             if HIDDEN_NAME.fullmatch(new.rpartition(b"/")[2]) and self._is_open(node):
                 self._hide(old, new)
@@ -148,13 +146,16 @@ class Operations:
         node = self._paths.hold(
             path, os.X_OK if flags & OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
         )
+        is_second_try = self._reopening and self._reopening.pop(self._caller().pid, None) == path
         try:
+            if self._views.is_contested(path, node) and not is_second_try:
+                self._reopening[self._caller().pid] = path
+                raise os_error(errno.ESTALE)  # the kernel looks it up again, which parts the two
             opened = self._follow_open(node, flags)
         except OSError:
             self._tree.release(node)
             raise
         size_bytes = attributes.SIZE.unpack_from(self._fs.attributes(node))[0]
-        is_second_try = self._reopening and self._reopening.pop(self._caller().pid, None) == path
         if opened is not None and flags & os.O_TRUNC:  # the kernel sets its own size to zero
             self._views.note_size(path, 0)
         elif not (is_second_try or self._direct or self._views.has_size(path, size_bytes)):
@@ -174,7 +175,7 @@ class Operations:
         self._tree.release(node)
 
     def read(self, path: bytes | None, buffer: Pointer, length: int, offset: int, info: Pointer) -> int:
-        if self._was_replaced(info):
+        if self._is_shared(info):
             raise os_error(errno.ESTALE)  # the kernel's size may be the new file's
         node, pid = self._opened(info), self._caller().pid
         pieces = self._fs.cached_read(node, offset, length, pid)
@@ -262,14 +263,39 @@ class Operations:
     def _opened(self, info: Pointer) -> Node:
         return self._views.handles[info.contents.fh].node
 
-    def _was_replaced(self, info: Pointer) -> bool:
-        """Whether someone else took the name of a file that is open through the page cache."""
-        handle = self._views.handles[info.contents.fh]
-        return (
-            handle.view is not None
-            and handle.node.parent is None
-            and self._fs.table.was_replaced(handle.node)
-        )
+    def _is_shared(self, info: Pointer) -> bool:
+        view = self._views.handles[info.contents.fh].view
+        return view is not None and view.is_shared
+
+    def _hold_shown(self, path: bytes) -> Node:
+        """The file whose attributes the kernel is to get for a path. EWOULDBLOCK asks for a parting."""
+        former, current = self._views.open_at(path), self._current
+        may_part = former is not None and current.opcode == Op.LOOKUP and not current.is_parting
+        try:
+            node = self._paths.hold(path, is_lookup=True)
+        except OSError as error:
+            # libfuse is looking for a free name, and would turn any other error into EBUSY.
+            if error.errno in GONE and HIDDEN_NAME.fullmatch(path.rpartition(b"/")[2]):
+                raise os_error(errno.ENOENT) from None
+            if error.errno in GONE and may_part and former and self._fs.table.was_replaced(former):
+                raise os_error(errno.EWOULDBLOCK) from None
+            raise
+        if former is None or former is node:
+            return node
+        if current.opcode == Op.GETATTR and self._fs.table.hold(former):  # it asks by inode, not by name
+            self._tree.release(node)
+            return former
+        if may_part:
+            self._tree.release(node)
+            raise os_error(errno.EWOULDBLOCK)
+        return node
+
+    def _part(self, path: bytes, hidden_path: bytes) -> None:
+        former = self._views.open_at(path)
+        if former is None or not self._fs.table.hold(former):
+            raise os_error(errno.ENOENT)
+        self._paths.hidden[hidden_path.rpartition(b"/")[2]] = former
+        self._views.move(path, hidden_path)
 
     def _is_open(self, node: Node) -> bool:
         with self._views.lock:
@@ -305,7 +331,9 @@ class Operations:
         self._views.handles[info.fh].opened = opened
 
     def _describe(self, path: bytes | None, node: Node, status: Any) -> int:
-        self._current.is_contested = path is not None and self._views.is_contested(path, node)
+        if path is not None and self._views.is_contested(path, node):
+            self._current.is_contested = True
+            self._views.share(path)
         if not node.is_valid:
             self._require_time()
             self._fs.coherence.refresh(node)
@@ -324,6 +352,8 @@ class Operations:
 
     def _change(self, path: bytes, changes: Changes, rights: int = 0) -> None:
         with self._paths.at(path, rights) as node:
+            if self._views.is_contested(path, node):
+                raise os_error(errno.ESTALE)  # a caller who named the path is given another look-up
             self._fs.change(node, changes, self._caller().pid)
 
     def _set_xattr(self, path: bytes, name: bytes, value: bytes | None, flags: int) -> None:

@@ -2,6 +2,10 @@
 
 libfuse gives every path a kernel inode of its own and offers no way to invalidate one. So whether the kernel
 may keep its pages is decided at each open, by comparing the file with what that inode has seen.
+
+A file that is replaced in the source while open would share its inode, and so its size and pages, with its
+successor. At the next look-up the two are *parted*: libfuse is told to unlink the path, which moves the open
+file to a hidden name. Only a race with that leaves an inode shared.
 """
 
 import itertools
@@ -21,6 +25,7 @@ class View:
     pages: tuple[object, ...] = ()  # the state of the file that its pages show
     node: Node | None = None  # the file that is open through the page cache, while there is one
     opens: int = 0
+    is_shared: bool = False  # with a successor of that file, whose size the kernel may have taken
 
 
 @dataclass(slots=True)
@@ -51,10 +56,20 @@ class Views:
         view = self._by_path.get(path)
         return view is None or view.size_bytes == size_bytes
 
+    def open_at(self, path: bytes) -> Node | None:
+        """The file that is open through the page cache under a path. The path may lead elsewhere by now."""
+        view = self._by_path.get(path)
+        return None if view is None else view.node
+
     def is_contested(self, path: bytes, node: Node) -> bool:
         """Whether a file that had this path before `node` is still open through the page cache."""
-        view = self._by_path.get(path)
-        return view is not None and view.node not in (None, node)
+        return self.open_at(path) not in (None, node)
+
+    def share(self, path: bytes) -> None:
+        """The kernel is about to take two files for one."""
+        with self.lock:
+            if (view := self._by_path.get(path)) is not None:
+                view.is_shared = view.node is not None
 
     def open(self, path: bytes, node: Node, size_bytes: int, direct: bool) -> tuple[int, bool, bool]:
         """A new handle's number, whether it must go past the page cache, and whether the pages are good."""
@@ -64,6 +79,7 @@ class Views:
             # The file was replaced while open. Its pages stay with the old one, or the two would mix.
             if direct or self.is_contested(path, node):
                 self.handles[number] = Handle(node, None)
+                view.is_shared = view.node is not None
                 return number, True, not direct
             state = state_of(node)
             keep, view.pages = view.pages == state, state
@@ -85,7 +101,7 @@ class Views:
             if handle.view is not None:
                 handle.view.opens -= 1
                 if not handle.view.opens:
-                    handle.view.node = None
+                    handle.view.node, handle.view.is_shared = None, False
             return handle.node
 
     def move(self, old: bytes, new: bytes | None, is_directory: bool = False) -> None:

@@ -203,6 +203,46 @@ def test_an_open_file_does_not_end_where_its_shorter_replacement_does(mount, dri
         assert path.read_bytes() == b"short"
 
 
+PAUSING_PROGRAM = """
+#include <stdio.h>
+static const volatile char table[8 << 20] __attribute__((section(".rodata"))) = {1};
+int main(void) {
+    long sum = 0;
+    puts("started"), fflush(stdout), getchar();
+    for (long at = 0; at < sizeof table; at += 4096) sum += table[at];
+    printf("%ld\\n", sum);
+}
+"""
+
+
+@pytest.mark.parametrize("swap", [swap_by_rename, swap_by_delete])
+def test_a_running_program_outlives_its_replacement_by_a_shorter_one(mount, driver, source, swap):
+    command = ["gcc", "-w", "-xc", "-", "-o", source / "program"]
+    subprocess.run(command, input=PAUSING_PROGRAM, text=True, check=True)
+    path = mount("--driver", driver).path / "program"
+    with subprocess.Popen([path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as running:
+        assert running.stdout.readline() == b"started\n"
+        swap(source / "program", b"short")
+        eventually(lambda: shows(path, b"short"))
+        assert running.communicate(b"\n")[0] == b"1\n"
+    assert os.listdir(path.parent) == os.listdir(source) == ["program"]
+
+
+def test_an_open_file_and_its_replacement_keep_their_own_attributes(mount, driver, source):
+    (source / "file").write_bytes(b"#!" + bytes(MIB))
+    path = mount("--driver", driver).path / "file"
+    with opened(path) as fd:
+        os.pread(fd, 2, 0)
+        swap_by_rename(source / "file", b"short")
+        eventually(lambda: shows(path, b"short"))
+        path.chmod(0o600)
+        assert (os.fstat(fd).st_size, os.fstat(fd).st_mode & 0o777) == (MIB + 2, 0o644)
+        assert (source / "file").stat().st_mode & 0o777 == 0o600
+        path.unlink()
+        assert os.listdir(source) == []
+        assert os.pread(fd, 2 * MIB, 0) == b"#!" + bytes(MIB)
+
+
 def wait_until_idle(mounted):
     """Give the daemon the time after which it closes an idle file, if it ever does while the file is open."""
     deadline = time.monotonic() + 3.5
