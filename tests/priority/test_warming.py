@@ -113,6 +113,17 @@ def test_a_trace_loads_what_was_read_on_this_mount_or_another(mounted, mount, tm
     assert resident(second, ["a/plain", "b/-dash", "a/other"]) == [KIB, KIB, 0]
 
 
+def test_the_output_of_strace_loads_what_was_read(mounted, tmp_path):
+    root, trace = mounted.path, tmp_path / "build.strace"
+    trace.write_text(
+        f'7 openat(AT_FDCWD<{root}>, "a/plain", O_RDONLY) = 3<{root}/a/plain>\n'
+        f'7 read(3<{root}/a/plain>, "x"..., 4096) = 1024\n'
+        f'7 write(1<{root}/a/other>, "x", 1) = 1\n'
+    )
+    assert "in 1 file" in dirprio("warm", "--from", trace, cwd="/").stdout
+    assert resident(mounted, ["a/plain", "a/other"]) == [KIB, 0]
+
+
 def test_a_list_longer_than_one_request_is_sent_in_parts(mounted):
     names = [f"{mounted.path}/{'x' * 200}{number}" for number in range(6000)]
     warmed = Client(mounted.path).warm_from([*names, mounted.path / "a/plain"])

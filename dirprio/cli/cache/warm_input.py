@@ -14,6 +14,7 @@ from dirprio.sizes import format_size
 
 MAX_INPUT_BYTES = 256 << 20
 _MAX_NAME_BYTES = 4095
+_SNIFFED_BYTES = 1 << 14
 _COMPRESSED = re.compile(rb"\x1f\x8b|\x28\xb5\x2f\xfd|\xfd7zXZ\0")  # gzip, zstd, xz
 _UNCOMPRESSED_TRACE = re.compile(rb"\s*(dirprio-trace +\d|fio version \d)")
 
@@ -35,9 +36,19 @@ def read_names(path: str) -> Names:
         raise DirprioError(f"{shown}: {error.strerror}") from None
     if len(data) > MAX_INPUT_BYTES:
         raise DirprioError(f"{shown}: larger than the limit of {format_size(MAX_INPUT_BYTES)}")
-    if _COMPRESSED.match(data) or _UNCOMPRESSED_TRACE.match(data.removeprefix(codecs.BOM_UTF8)):
-        return _read_trace(data, shown)
-    return Names(_split(data, shown))
+    return _read_trace(data, shown) if _is_trace(data) else Names(_split(data, shown))
+
+
+def _is_trace(data: bytes) -> bool:
+    start = data[:_SNIFFED_BYTES].removeprefix(codecs.BOM_UTF8)
+    if _COMPRESSED.match(data) or _UNCOMPRESSED_TRACE.match(start):
+        return True
+    if b"\0" in start or b" = " not in start:
+        return False
+    from dirprio.analysis.traces.formats.strace.calls import is_call
+
+    lines = os.fsdecode(start).splitlines()
+    return 2 * sum(map(is_call, lines)) >= len(lines)
 
 
 def _split(data: bytes, shown: str) -> list[str]:
