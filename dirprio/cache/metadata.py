@@ -14,6 +14,7 @@ class MetadataPools(Generic[Item]):
         # All three are indexed by whether the pool is the protected one.
         self.limit_bytes = [normal_limit_bytes, protected_limit_bytes]
         self.used_bytes = [0, 0]
+        self.has_changed = True  # its owner clears this
         self._costs: list[OrderedDict[Item, int]] = [OrderedDict(), OrderedDict()]
 
     def __contains__(self, item: Item) -> bool:
@@ -21,14 +22,20 @@ class MetadataPools(Generic[Item]):
 
     def add(self, item: Item, cost_bytes: int, protected: bool) -> None:
         """Admit or renew an item. A huge one counts as half its pool, or it could never be used twice."""
-        self.remove(item)
-        cost_bytes = min(cost_bytes, self.limit_bytes[protected] // 2)
-        self._costs[protected][item] = cost_bytes
-        self.used_bytes[protected] += cost_bytes
+        cost_bytes, costs = min(cost_bytes, self.limit_bytes[protected] // 2), self._costs[protected]
+        if (old_bytes := costs.pop(item, None)) is None:
+            self.remove(item)
+        costs[item] = cost_bytes
+        self.used_bytes[protected] += cost_bytes - (old_bytes or 0)
+        self.has_changed = True
 
     def remove(self, item: Item) -> None:
-        self.used_bytes[False] -= self._costs[False].pop(item, 0)
-        self.used_bytes[True] -= self._costs[True].pop(item, 0)
+        normal, protected = self._costs
+        if item in normal:
+            self.used_bytes[False] -= normal.pop(item)
+        elif item in protected:
+            self.used_bytes[True] -= protected.pop(item)
+            self.has_changed = True
 
     def pop_excess(self) -> Item | None:
         """Take out the oldest item of a pool that is over its limit."""

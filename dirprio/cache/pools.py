@@ -191,17 +191,33 @@ class BlockCache:
             if size_bytes > account.cap_bytes:
                 return None
             self._fit_cap(account, size_bytes)
-        if not self._fit(size_bytes):
+        room_bytes = self.size_bytes - self.used_bytes - size_bytes
+        if (room_bytes < 0 or room_bytes < self._excess_bytes) and not self._fit(size_bytes):
             return None
-        block = Block(file, index, size_bytes, data)
+        block, overhead = Block(file, index, size_bytes, data), self._overhead
         if file.blocks is None:
             file.blocks = {}
-            self._excess_bytes += self._overhead.per_file_bytes
+            self._excess_bytes += overhead.per_file_bytes
         file.blocks[index] = block
-        self._excess_bytes += self._overhead.of_block(size_bytes)
+        self._excess_bytes += overhead.of_block(size_bytes)
         self.used_bytes += size_bytes
         self._enter(block, account)
         return block
+
+    def grow(self, block: Block, size_bytes: int, data: Any) -> None:
+        """`put`, for a longer copy of a resident block. While there is room, it is changed in place."""
+        account, more_bytes = block.file.account, size_bytes - block.size_bytes
+        slack_bytes = ((size_bytes >> 10) - (block.size_bytes >> 10)) * self._overhead.slack_per_kib_bytes
+        room_bytes = self.size_bytes - self.used_bytes - size_bytes
+        if account is not self.normal or room_bytes < 0 or room_bytes < self._excess_bytes + slack_bytes:
+            self.put(block.file, block.index, size_bytes, data)
+            return
+        account.order.remove(block)
+        block.size_bytes, block.data = size_bytes, data
+        account.order.add(block)
+        account.bytes += more_bytes
+        self.used_bytes += more_bytes
+        self._excess_bytes += slack_bytes
 
     def room_bytes(self, account: Account) -> int:
         """How much an account can take on by pushing out lower ranks alone."""

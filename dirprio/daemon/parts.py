@@ -84,6 +84,8 @@ def build_filesystem(
     table, dentries = InodeTable(store), Dentries(store)
     blocks = Blocks(store, options.block_size_bytes, options.kernel_cache)
     record = NodeRecord(store, record_fd)
+    record.note_volume(source.root_volume)
+    source.volumes.on_new.append(record.note_volume)
     seed_cookies(record.cookie_seed)
 
     # Staying true to the source

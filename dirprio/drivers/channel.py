@@ -12,6 +12,7 @@ request is done in one of three ways, so that a hit never waits long behind the 
 
 import contextlib
 import errno
+import io
 import logging
 import mmap
 import os
@@ -73,8 +74,9 @@ class Channel:
     ) -> None:
         self.replies = replies
         self._fd = fd = replies.fd
-        self._quick = {**quick, Op.INTERRUPT: self._interrupt}
-        self._slow = dict(slow)
+        # Plain numbers are found faster than members of `Op`.
+        self._quick = {int(opcode): each for opcode, each in {**quick, Op.INTERRUPT: self._interrupt}.items()}
+        self._slow = {int(opcode): each for opcode, each in slow.items()}
         self._on_end = on_end
         self._fallbacks = fallbacks or Fallbacks()
         # It holds the descriptor only while no one leads: even with no events asked for, each request
@@ -223,7 +225,7 @@ class Channel:
 
     def _serve(self, buffer: mmap.mmap) -> None:
         """Lead until another thread has taken over."""
-        fd, buffers, readv, unpack = self._fd, [buffer], os.readv, IN_HEADER.unpack_from
+        read, unpack = io.FileIO(self._fd, closefd=False).readinto, IN_HEADER.unpack_from
         quick, slow, send, jobs = self._quick, self._slow, self.replies.send, self._jobs.by_unique
         brief = {opcode: handler for opcode, handler in slow.items() if opcode not in _OFTEN_LONG}
         lingers, search, clock = self._poller.is_useful, int(Op.LSEEK), time.monotonic
@@ -240,8 +242,9 @@ class Channel:
             elif lingers and not jobs:
                 self._poller.linger()
             try:
-                readv(fd, buffers)
-            except (FileNotFoundError, BlockingIOError):  # the request was withdrawn; or a pause begins
+                if read(buffer) is None:  # a pause begins
+                    continue
+            except FileNotFoundError:  # the request was withdrawn
                 continue
             header = unpack(buffer)
             opcode = header[OPCODE]

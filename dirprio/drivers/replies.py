@@ -11,6 +11,7 @@ from dirprio.drivers.protocol import NO_REPLY, OPCODE, OUT_HEADER, UNIQUE, Heade
 log = logging.getLogger(__name__)
 
 _MOST_PIECES = 512  # writev takes only so many
+_pack_header = OUT_HEADER.pack
 
 
 class Replies:
@@ -22,14 +23,14 @@ class Replies:
 
     def send(self, header: Header, reply: Reply) -> None:
         try:
-            if isinstance(reply, bytes):
-                os.write(self.fd, OUT_HEADER.pack(16 + len(reply), 0, header[UNIQUE]) + reply)
-            elif isinstance(reply, list):
+            if type(reply) is bytes:
+                os.write(self.fd, _pack_header(16 + len(reply), 0, header[UNIQUE]) + reply)
+            elif type(reply) is list:
                 if len(reply) > _MOST_PIECES:
                     reply = [b"".join(reply)]
-                os.writev(self.fd, [OUT_HEADER.pack(16 + sum(map(len, reply)), 0, header[UNIQUE]), *reply])
-            elif reply is not None and reply != NO_REPLY:
-                os.write(self.fd, OUT_HEADER.pack(16, -reply, header[UNIQUE]))
+                os.writev(self.fd, [_pack_header(16 + sum(map(len, reply)), 0, header[UNIQUE]), *reply])
+            elif isinstance(reply, int) and reply != NO_REPLY:
+                os.write(self.fd, _pack_header(16, -reply, header[UNIQUE]))
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ENODEV, errno.EFAULT):  # withdrawn, gone, bad buffer
                 log.error("the kernel refused the reply to request %d: %s", header[OPCODE], error.strerror)

@@ -47,7 +47,7 @@ class Activity:
             if self._on_recorded_read is not None:
                 self._on_recorded_read(node, pid, offset + length)
 
-    def note_write(self, node: Node, pid: int, offset: int, length: int, cost: Cost) -> None:
+    def note_write(self, node: Node, pid: int, offset: int, length: int, cost: Cost | None) -> None:
         if self.sampler is not None:
             self.sampler.note(node, node.inode, offset, length, False, True)
         if self.recording:

@@ -1,7 +1,8 @@
 """Where files' data goes. A mount writes through, unless it is handed `delayed.writes.DelayedWrites`."""
 
+import operator
 import os
-import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
@@ -17,7 +18,8 @@ _NOTHING = nullcontext()
 
 
 class FileData(Protocol):
-    def attributes(self, node: Node) -> bytes: ...
+    @property
+    def attributes(self) -> Callable[[Node], bytes]: ...
 
     def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None: ...
 
@@ -29,8 +31,8 @@ class FileData(Protocol):
         offset: int,
         data: bytes | memoryview,
         append: bool,
-        cost: Cost,
         through: Descriptor | None,
+        cost: Cost | None,
     ) -> int: ...
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None: ...
@@ -69,6 +71,7 @@ class WriteThrough:
     """The source has every write before it returns."""
 
     def __init__(self, opener: Opener, reader: Reader, writer: Writer) -> None:
+        self.attributes = operator.attrgetter("attrs")
         self.cached_read = reader.cached_read
         self.read = reader.read
         self.allocate = writer.allocate
@@ -76,25 +79,8 @@ class WriteThrough:
         self.flush = writer.flush
         self.release = writer.release
         self.change = writer.set_attributes
+        self.write = writer.write
         self._opener = opener
-        self._writer = writer
-
-    def attributes(self, node: Node) -> bytes:
-        return node.attrs
-
-    def write(
-        self,
-        node: Node,
-        offset: int,
-        data: bytes | memoryview,
-        append: bool,
-        cost: Cost,
-        through: Descriptor | None,
-    ) -> int:
-        started_ns = time.monotonic_ns()
-        cost.source_bytes = written = self._writer.write(node, offset, data, append, through)
-        cost.source_ns = time.monotonic_ns() - started_ns
-        return written
 
     def seek(self, node: Node, offset: int, whence: int) -> int:
         descriptor = self._opener.reader(node)

@@ -156,9 +156,11 @@ class Filesystem:
         """`data` may be overwritten once this returns."""
         if clear_set_id:
             self.writer.clear_set_id(node)
-        cost = Cost()
-        written = self.data.write(node, offset, data, append, cost, through)
-        self.activity.note_write(node, pid, offset, written, cost)
+        activity = self.activity
+        cost = Cost() if activity.recording else None
+        written = self.data.write(node, offset, data, append, through, cost)
+        if cost is not None or activity.sampler is not None:
+            activity.note_write(node, pid, offset, written, cost)
         return written
 
     def allocate(self, node: Node, mode: int, offset: int, length: int) -> None:

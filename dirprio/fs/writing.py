@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,16 +15,16 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Update
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.nodes import ESTIMATED, RETIRED, STREAM, Directory, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, RETIRED, STREAM, WRITTEN, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import WRITE, Descriptor
-from dirprio.source.source import Source
+from dirprio.source.source import Cost, Source
 
 _FALLOC_FL_KEEP_SIZE = 1
 
 
-@dataclass
+@dataclass(slots=True)
 class Changes:
     """What one setattr asks for."""
 
@@ -98,38 +99,46 @@ class Writer:
         data: bytes | memoryview,
         append: bool = False,
         through: Descriptor | None = None,
+        cost: Cost | None = None,
     ) -> int:
         """Write, and return how much the source took. `data` is not kept.
 
         `through` is the program's own open, or what `check` gave when a delayed write was accepted.
         """
-        written = 0
+        started_ns = 0 if cost is None else time.monotonic_ns()
         # NFS has no append: a client writes where it takes the end to be, and only when it flushes.
         shared_append = append and node.volume.kind.close_to_open
         if through is not None and through.opened_to_append and not append:
             through = None
-
-        def act(descriptor: Descriptor) -> int:
-            nonlocal written
-            if shared_append:
-                syscalls.fetch_attributes(descriptor.fd)
-            written = self._source.write(descriptor, offset, data, append)
-            if shared_append or node.volume.flush_each_write:
-                descriptor.flush()
-            return offset + written
-
-        def update(old_size_bytes: int) -> bool:
-            if node.size_bytes != max(old_size_bytes, offset + written) or (
-                append and offset != old_size_bytes
-            ):
-                return False
-            self._blocks.apply_write(node, offset, memoryview(data)[:written], old_size_bytes)
-            return True
-
-        streaming = through is not None and bool(node.flags & STREAM) and not shared_append
-        self._change(node, act, update, (offset, len(data)), through, streaming)
+        with self._table.node_lock(node):
+            descriptor = through or self._descriptors.get(node, WRITE) or self._opener.writer(node)
+            estimate = False
+            if through is None:
+                self._check(node, descriptor)
+            elif node.flags & STREAM and not shared_append and offset == node.size_bytes:
+                estimate = True  # a stat would wait for the write to reach the server
+            else:
+                self._coherence.verify(node, descriptor)
+            self._blocks.begin_change(node)
+            try:
+                if shared_append:
+                    syscalls.fetch_attributes(descriptor.fd)
+                written = self._source.write(descriptor, offset, data, append)
+                if shared_append or node.volume.flush_each_write:
+                    descriptor.flush()
+                if estimate:
+                    attrs = attributes.with_size(node.attrs, offset + written)
+                    self._blocks.mark_estimated(node)
+                else:
+                    attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
+            except BaseException:
+                self._blocks.fail_change(node, self._watcher.next_batch)
+                raise
+            self._blocks.end_write(node, attrs, self._watcher.next_batch, offset, data[:written], append)
         if not offset:
             self._opener.keep_if_program(node, data)
+        if cost is not None:
+            cost.source_bytes, cost.source_ns = written, time.monotonic_ns() - started_ns
         return written
 
     def truncate(self, node: Node, size_bytes: int) -> None:
@@ -193,10 +202,13 @@ class Writer:
         if changes.owner is None and changes.mode is None and changes.times is None:
             return
         with self._table.node_lock(node):
-            needs_copy_up = node.volume.copies_up and node.parent is None and node.is_file
-            descriptor = self._opener.writer(node) if needs_copy_up else self._opener.any(node)
+            if node.volume.copies_up and node.parent is None and node.is_file:
+                descriptor = self._opener.writer(node)
+            else:
+                descriptor = self._descriptors.peek(node, WRITE) or self._opener.any(node)
             self._coherence.verify(node, descriptor)
-            self._table.mark_written(node)
+            if not node.flags & WRITTEN:
+                self._table.mark_written(node)
             try:
                 if changes.owner is not None:
                     os.chown(descriptor.target, *changes.owner)
@@ -241,33 +253,26 @@ class Writer:
     def _change(
         self,
         node: Node,
-        act: Callable[[Descriptor], int | None],
+        act: Callable[[Descriptor], None],
         update: Update,
         changed: tuple[int, int] = (0, 0),
         through: Descriptor | None = None,
-        estimate: bool = False,
     ) -> None:
         """`act` on the source, then `update` the pools.
 
-        `changed` is the offset and length of what may differ afterwards, besides the file's end. With
-        `estimate`, a write at the end takes the new size from `act`, and the source is not asked: a stat
-        would wait for the write to reach the server.
+        `changed` is the offset and length of what may differ afterwards, besides the file's end.
         """
         with self._table.node_lock(node):
             descriptor = through or self._opener.writer(node)
-            estimate = estimate and changed[0] == node.size_bytes
             if through is None:
                 self._check(node, descriptor)
-            elif not estimate:
+            else:
                 self._coherence.verify(node, descriptor)
             self._blocks.begin_change(node)
             try:
-                size_bytes = act(descriptor)
-                if estimate and size_bytes is not None:
-                    attrs = attributes.with_size(node.attrs, size_bytes)
-                else:
-                    attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
+                act(descriptor)
+                attrs = attributes.pack(os.fstat(descriptor.fd), node.inode)
             except BaseException:
                 self._blocks.fail_change(node, self._watcher.next_batch)
                 raise
-            self._blocks.end_change(node, attrs, self._watcher.next_batch, changed, update, estimate)
+            self._blocks.end_change(node, attrs, self._watcher.next_batch, changed, update)

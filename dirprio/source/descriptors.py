@@ -17,6 +17,7 @@ PATH, READ, WRITE = range(3)
 IDLE_SECONDS = 1.5
 # A writable descriptor makes the source refuse to run the file, and NFS publishes writes only at close.
 IDLE_WRITER_SECONDS = 0.3
+_JUST_USED_SECONDS = 0.01  # a use so soon after the last does not put off the closing
 _MAX_UNCLOSED = 64
 _CLOSING_SECONDS = 5.0  # the close may be on another filesystem, and that may hang
 
@@ -88,7 +89,8 @@ class Descriptor:
 
     def __del__(self) -> None:
         try:
-            self.close()
+            if self.fd >= 0:
+                os.close(self.fd)
         except OSError as error:
             if self.unreported is not None and error.errno:
                 log.error("the source failed to store a file when it was closed: %s", error.strerror)
@@ -117,19 +119,21 @@ class DescriptorCache:
         threading.Thread(target=self._close_idle, name="descriptors", daemon=True).start()
 
     def get(self, owner: Hashable, kind: int) -> Descriptor | None:
-        with self._lock:
-            for writer in self._writers.get(owner, ()) if kind == WRITE else ():
+        if kind == WRITE and self._writers:
+            for writer in self._writers.get(owner, ()):
                 if not writer.opened_to_append:
                     return writer
-            descriptor = self._recent.get((owner, kind))
-            if descriptor is not None:
-                self._recent.move_to_end((owner, kind))
-                descriptor.used_at = time.monotonic()
-            return descriptor
+        descriptor = self._recent.get((owner, kind))
+        if descriptor is not None and (now := time.monotonic()) - descriptor.used_at > _JUST_USED_SECONDS:
+            with self._lock:
+                if (descriptor := self._recent.get((owner, kind))) is not None:
+                    self._recent.move_to_end((owner, kind))
+                    descriptor.used_at = now
+        return descriptor
 
     def peek(self, owner: Hashable, kind: int) -> Descriptor | None:
         """Like `get`, but it does not put off the closing."""
-        if kind == WRITE and (writers := self._writers.get(owner)):
+        if self._writers and kind == WRITE and (writers := self._writers.get(owner)):
             return writers[-1]
         return self._recent.get((owner, kind))
 
@@ -218,11 +222,15 @@ class DescriptorCache:
 
     def release(self, owner: Hashable) -> None:
         """Give up every descriptor of an owner, without blocking."""
-        self._release(owner, (PATH, READ, WRITE))
         with self._lock:
+            recent = self._recent
+            found = recent.pop((owner, PATH), None), recent.pop((owner, READ), None)
+            for descriptor in (*found, recent.pop((owner, WRITE), None), self._pinned.pop(owner, None)):
+                if descriptor is not None:
+                    self._discard(owner, descriptor)
             if (program := self._programs.pop(owner, None)) is not None:
                 self._unclosed.append(program)
-        self.unpin(owner)
+            del found, descriptor, program  # or the last reference, and the close, could be ours
         if self._unclosed:
             self._wake()
 
@@ -231,7 +239,9 @@ class DescriptorCache:
         self._hurry.set()
 
     def release_reader(self, owner: Hashable) -> None:
-        self._release(owner, (READ,))
+        with self._lock:
+            if (descriptor := self._recent.pop((owner, READ), None)) is not None:
+                self._discard(owner, descriptor)
 
     def close_released(self, above: int = _MAX_UNCLOSED) -> None:
         """Close released descriptors here and now, if there are more than so many."""
@@ -260,12 +270,6 @@ class DescriptorCache:
         self._release_idle(float("inf"))
         self.close_released(0)
 
-    def _release(self, owner: Hashable, kinds: tuple[int, ...]) -> None:
-        with self._lock:
-            for kind in kinds:
-                if (descriptor := self._recent.pop((owner, kind), None)) is not None:
-                    self._discard(owner, descriptor)
-
     def _discard(self, owner: Hashable, descriptor: Descriptor) -> None:
         if (filesystem := self.may_hang_apart(owner)) is None:
             self._unclosed.append(descriptor)
@@ -281,13 +285,15 @@ class DescriptorCache:
 
     def _release_idle(self, now: float) -> None:
         with self._lock:
-            for key in [
-                key
-                for key, descriptor in self._recent.items()
-                if now - descriptor.used_at > (IDLE_WRITER_SECONDS if key[1] == WRITE else IDLE_SECONDS)
-                and not self._is_in_use(key)
-            ]:
-                self._discard(key[0], self._recent.pop(key))
+            idle = []
+            for key, descriptor in self._recent.items():  # the longest unused come first
+                if (seconds := now - descriptor.used_at) <= min(IDLE_WRITER_SECONDS, IDLE_SECONDS):
+                    break
+                if seconds > (IDLE_WRITER_SECONDS if key[1] == WRITE else IDLE_SECONDS):
+                    idle.append(key)
+            for key in idle:
+                if not self._is_in_use(key):
+                    self._discard(key[0], self._recent.pop(key))
 
     def _close_idle(self) -> None:
         while self._busy.wait():

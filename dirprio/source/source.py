@@ -77,7 +77,8 @@ class Source:
     def write(self, descriptor: Descriptor, offset: int, data: bytes | memoryview, append: bool) -> int:
         """One write, which may be short. With `append` it lands at the true end, wherever that is."""
         started_ns = time.monotonic_ns()
-        descriptor.set_append(append)
+        if append or descriptor.append:
+            descriptor.set_append(append)
         descriptor.unflushed = True
         try:
             written = os.pwrite(descriptor.fd, data, offset)

@@ -14,17 +14,18 @@ from dirprio.fs.inodes.listing import DOT_DOT_COOKIE
 from dirprio.fs.inodes.nodes import FOREVER, Directory, Node
 from dirprio.fs.tree import as_directory
 
-_YEAR_SECONDS = 365 * 86400
+_A_YEAR = 365 * 86400, 0  # seconds and nanoseconds
 _SECTOR_BYTES = 512
-_VALID_FOR_GOOD = fuse.ATTR_OUT.pack(_YEAR_SECONDS, 0)
+_VALID_FOR_GOOD = fuse.ATTR_OUT.pack(*_A_YEAR)
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
+_ABSENT_FOR_GOOD = fuse.ENTRY_OUT.pack(0, 0, _A_YEAR[0], 0, 0, 0) + _NO_ATTRS
 
 
 def _time_to_live(expires: float) -> tuple[int, int]:
     """The kernel may cache an answer exactly as long as we do."""
     if expires == FOREVER:
-        return _YEAR_SECONDS, 0
+        return _A_YEAR
     return divmod(max(0, int((expires - time.monotonic()) * 1e9)), 1_000_000_000)
 
 
@@ -71,7 +72,7 @@ class Queries:
     def entry(self, node: Node) -> bytes:
         """The reply that hands a held node, and that hold, to the kernel."""
         self._record.count_lookup(node)
-        seconds, nanoseconds = _time_to_live(node.expires)
+        seconds, nanoseconds = _A_YEAR if node.expires == FOREVER else _time_to_live(node.expires)
         generation = node.generation if node.id == node.inode else 0  # any other id is never used twice
         if node.parent is None or node.parent.shares_dentries:
             entry = fuse.ENTRY_OUT.pack(node.id, generation, seconds, seconds, nanoseconds, nanoseconds)
@@ -85,7 +86,8 @@ class Queries:
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
-        return as_directory(self._nodes[node_id])
+        node = self._nodes[node_id]
+        return node if type(node) is Directory else as_directory(node)
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
@@ -112,7 +114,7 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        return self.attributes(node) if node.is_valid else None
+        return self.attributes(node) if node.expires == FOREVER or node.is_valid else None
 
     def getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
@@ -241,7 +243,11 @@ class Queries:
 
 
 def absent(directory: Directory, expires: float) -> bytes:
-    seconds, nanoseconds = _time_to_live(expires if directory.shares_dentries else 0.0)
+    if not directory.shares_dentries:
+        return _NO_ENTRY
+    if expires == FOREVER:
+        return _ABSENT_FOR_GOOD
+    seconds, nanoseconds = _time_to_live(expires)
     return fuse.ENTRY_OUT.pack(0, 0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
 
 

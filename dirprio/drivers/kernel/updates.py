@@ -14,6 +14,10 @@ from dirprio.source.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
 _ANY_CHANGE = (
     fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID | fuse.FATTR_SIZE | fuse.FATTR_ATIME | fuse.FATTR_MTIME
 )
+_WRITE_DATA = BODY + fuse.WRITE_IN.size
+_RMDIR = int(Op.RMDIR)
+_MKNOD_NAME = BODY + fuse.MKNOD_IN.size
+_COPIED_BYTES = 32 << 10  # a view of less costs more than a copy, which can then be the cached block itself
 
 
 class Updates:
@@ -24,7 +28,7 @@ class Updates:
         self._entry = queries.entry
         self._attributes = queries.attributes
         self._directory = queries.directory
-        self._features = features
+        self._has_setxattr_ext = bool(features & fuse.Feature.SETXATTR_EXT)
         self._kernel_cache = kernel_cache
         self._opened = fuse.OPEN_OUT.pack(fuse.FOPEN_KEEP_CACHE if kernel_cache else fuse.FOPEN_DIRECT_IO)
         self.slow: dict[int, Handler] = {
@@ -52,10 +56,11 @@ class Updates:
         handle, offset, length, write_flags, open_flags = fuse.WRITE_IN.unpack_from(request, BODY)
         fs, node, pid = self._fs, self._nodes[header[NODE_ID]], header[PID]
         is_mapped = write_flags & fuse.WRITE_CACHE
-        append = bool(open_flags & os.O_APPEND) and not is_mapped and fs.is_append(node, offset)
-        clear_set_id = bool(write_flags & fuse.WRITE_KILL_SUIDGID)
-        start = BODY + fuse.WRITE_IN.size
-        data, through = memoryview(request)[start : start + length], fs.descriptor_of(handle)
+        append = open_flags & os.O_APPEND != 0 and not is_mapped and fs.is_append(node, offset)
+        clear_set_id = write_flags & fuse.WRITE_KILL_SUIDGID != 0
+        end = _WRITE_DATA + length
+        data = request[_WRITE_DATA:end] if length <= _COPIED_BYTES else memoryview(request)[_WRITE_DATA:end]
+        through = fs.descriptor_of(handle) if handle else None
         written = fs.write(node, offset, data, pid, append, clear_set_id, through)
         while is_mapped and written < length:  # the kernel takes any reply to these as complete
             written += fs.write(node, offset + written, data[written:], pid, False, False, through)
@@ -70,8 +75,9 @@ class Updates:
         valid, size_bytes, atime, mtime, atime_nsec, mtime_nsec, mode, uid, gid = fuse.SETATTR_IN.unpack_from(
             request, BODY
         )
-        node = self._nodes[header[NODE_ID]]
-        changes = Changes(clear_set_id=bool(valid & fuse.FATTR_KILL_SUIDGID))
+        node, changes = self._nodes[header[NODE_ID]], Changes()
+        if valid & fuse.FATTR_KILL_SUIDGID:
+            changes.clear_set_id = True
         if valid & fuse.FATTR_SIZE:
             changes.size_bytes = size_bytes
         if valid & fuse.FATTR_MODE:
@@ -108,8 +114,8 @@ class Updates:
 
     def mknod(self, header: Header, request: Request) -> Reply:
         mode, device, umask = fuse.MKNOD_IN.unpack_from(request, BODY)
-        place = self._directory(header[NODE_ID]), name_at(request, BODY + fuse.MKNOD_IN.size)
-        return self._entry(self._namespace.make_node(*place, mode, device, _caller(header, umask)))
+        directory, name = self._directory(header[NODE_ID]), name_at(request, _MKNOD_NAME)
+        return self._entry(self._namespace.make_node(directory, name, mode, device, _caller(header, umask)))
 
     def mkdir(self, header: Header, request: Request) -> Reply:
         mode, umask = fuse.MKDIR_IN.unpack_from(request, BODY)
@@ -128,7 +134,7 @@ class Updates:
 
     def remove(self, header: Header, request: Request) -> Reply:
         directory = self._directory(header[NODE_ID])
-        self._fs.remove(directory, name_at(request, BODY), header[OPCODE] == Op.RMDIR, header[PID])
+        self._fs.remove(directory, name_at(request, BODY), header[OPCODE] == _RMDIR, header[PID])
         return b""
 
     def rename(self, header: Header, request: Request) -> Reply:
@@ -142,7 +148,7 @@ class Updates:
     def setxattr(self, header: Header, request: Request) -> Reply:
         length, flags = fuse.SETXATTR_IN.unpack_from(request, BODY)
         at, more_flags = BODY + fuse.SETXATTR_IN.size, 0
-        if self._features & fuse.Feature.SETXATTR_EXT:
+        if self._has_setxattr_ext:
             (more_flags,) = fuse.SETXATTR_EXT_IN.unpack_from(request, at)
             at += fuse.SETXATTR_EXT_IN.size
         name = name_at(request, at)

@@ -190,7 +190,7 @@ class Operations:
         opened, caller = info.contents, self._caller()
         handle = self._views.handles[opened.fh]
         node, view = handle.node, handle.view
-        data, version = ctypes.string_at(buffer, length), node.version
+        data, version = memoryview(ctypes.string_at(buffer, length)), node.version
         was_current = view is not None and view.pages == state_of(node)
         append = bool(opened.flags & os.O_APPEND) and not opened.writepage
         if append and view is not None and node.link_count == 1 and offset != view.size_bytes:

@@ -6,6 +6,7 @@ overflow event. So this uses its inotify layer directly and watches a directory 
 
 import ctypes
 import errno
+import io
 import logging
 import os
 import select
@@ -31,8 +32,10 @@ LEFT: int = In.IN_DELETE | In.IN_MOVED_FROM
 UNMOUNTED: int = In.IN_UNMOUNT
 WATCH_ENDED: int = In.IN_IGNORED
 _WRITES = MODIFIED | CLOSED_AFTER_WRITING
-_EVENTS = _WRITES | ARRIVED | LEFT | ATTRIBUTES_CHANGED
+_NAMING = ARRIVED | LEFT
+_EVENTS = _WRITES | _NAMING | ATTRIBUTES_CHANGED
 _EVENT = struct.Struct("iIII")
+_OVERFLOW = struct.pack("iI", -1, In.IN_Q_OVERFLOW)  # how the event for an overflow begins
 _READ_BYTES, _MOST_READ_BYTES = 1 << 15, 1 << 20
 _PAUSE_SECONDS = 0.05  # between batches, in which the kernel merges repeated events
 _AFTER_OVERFLOW_SECONDS = 60.0
@@ -49,7 +52,9 @@ class Watcher:
         self._removals = 0
         self._shortage: str | None = None
         self.next_batch = 1  # an event from before now is in the batch of this number, or an earlier one
-        self._reading = threading.Lock()  # guards the six below
+        self._reading = threading.Lock()  # guards the eight below
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._unparsed = bytearray()  # most are echoes of our own changes, and cost less in one batch
         self._pending: Changes = {}  # read from the kernel, but not yet applied
         self._applying: Changes = {}
         self._renamed_in: tuple[set[Node], set[Node]] = set(), set()  # directories, for each of those two
@@ -58,13 +63,14 @@ class Watcher:
         self._asleep = False
         self._alarm_out, self._alarm_in = os.pipe()
         self._mount_table = os.open("/proc/self/mountinfo", os.O_RDONLY)
-        self._readable = select.poll()
+        self._read_into: Callable[[memoryview], int | None] = lambda buffer: None
         self._fd = inotify_c.inotify_init()
         if self._fd < 0:
             self._note_shortage("no inotify instance is left (raise fs.inotify.max_user_instances)")
         else:
             os.set_inheritable(self._fd, False)
-            self._readable.register(self._fd, select.POLLIN)
+            os.set_blocking(self._fd, False)
+            self._read_into = io.FileIO(self._fd, closefd=False).readinto
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -90,9 +96,12 @@ class Watcher:
         """Whether an event for a name, or for any that came or went, is yet to be applied."""
         with self._reading:
             self._read()
-            if self._asleep and (self._pending or self._overflowed):
+            unparsed = self._unparsed
+            if self._asleep and unparsed:
                 self._asleep = False
                 os.write(self._alarm_in, b"!")
+            if name is None or name in unparsed or _OVERFLOW in unparsed or len(unparsed) > _READ_BYTES:
+                self._parse()
             if self._overflowed:
                 return True
             if name is None:
@@ -182,6 +191,7 @@ class Watcher:
         with self._reading:
             self.next_batch += 1
             self._read()
+            self._parse()
             self._applying, self._pending, self._carried = self._pending, {}, {}
             self._renamed_in = set(), self._renamed_in[0]
             overflowed, self._overflowed = self._overflowed, False
@@ -189,24 +199,27 @@ class Watcher:
             return self._applying, overflowed
 
     def _read(self) -> None:
-        events = b""
-        while self._readable.poll(0):
-            events += (more := os.read(self._fd, _READ_BYTES))
-            if len(more) < _READ_BYTES // 2 or len(events) >= _MOST_READ_BYTES:
+        while count := self._read_into(self._buffer):
+            self._unparsed += self._buffer[:count]
+            if count < _READ_BYTES // 2 or len(self._unparsed) >= _MOST_READ_BYTES:
                 break
-        changes, at = self._pending, 0
-        while at < len(events):
-            watch, mask, cookie, length = _EVENT.unpack_from(events, at)
-            at += _EVENT.size + length
+
+    def _parse(self) -> None:
+        events, changes, at = bytes(self._unparsed), self._pending, 0
+        self._unparsed.clear()
+        unpack, header_bytes, end = _EVENT.unpack_from, _EVENT.size, len(events)
+        while at < end:
+            watch, mask, cookie, length = unpack(events, at)
+            at += header_bytes + length
             for node in self._nodes.get(watch, ()):
                 key = node, events[at - length : at].rstrip(b"\0")
                 heard = changes.get(key, 0) | mask
-                if mask & In.IN_MOVED_FROM:
-                    self._carried[cookie] = heard & _WRITES
-                elif mask & In.IN_MOVED_TO:
-                    heard |= self._carried.get(cookie, 0)
-                if mask & (ARRIVED | LEFT):
+                if mask & _NAMING:
                     self._renamed_in[0].add(node)
+                    if mask & In.IN_MOVED_FROM:
+                        self._carried[cookie] = heard & _WRITES
+                    elif mask & In.IN_MOVED_TO:
+                        heard |= self._carried.get(cookie, 0)
                 changes[key] = heard
-            if mask & In.IN_Q_OVERFLOW:
+            if watch < 0 and mask & In.IN_Q_OVERFLOW:
                 self._overflowed = True

@@ -102,8 +102,8 @@ class DelayedWrites:
         offset: int,
         data: bytes | memoryview,
         append: bool,
-        cost: Cost,
         through: Descriptor | None,
+        cost: Cost | None,
     ) -> int:
         if data and self._can_delay(node, offset, len(data), append):
             target = functools.partial(NodeTarget, self._below, node)
@@ -112,7 +112,7 @@ class DelayedWrites:
                 self._blocks.note_delayed_write(node)
                 return len(data)
         with self.write_back.settled(node):
-            return self._direct.write(node, offset, data, append, cost, through)
+            return self._direct.write(node, offset, data, append, through, cost)
 
     def _changing_attributes(
         self, node: Node, adds_privileges: bool, sets_mtime: bool

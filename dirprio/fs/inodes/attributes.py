@@ -13,8 +13,14 @@ _LAYOUT = struct.Struct("=QQQqqqIIIIIIIIII")
 INODE = struct.Struct("=Q")
 SIZE = struct.Struct("=8xQ")
 MODE = struct.Struct("=60xI")
+SIZE_AND_MODE = struct.Struct("=8xQ44xI")
+SIZE_AND_MTIME = struct.Struct("=8xQ16xq12xI")
+SIZE_BYTES = slice(8, 16)
 MODE_BYTES = slice(60, 64)
 LINKS = struct.Struct("=64xI")
+LINKS_BYTES = slice(64, 68)
+AT_MOST_ONE_LINK = struct.pack("=I", 1), bytes(4)
+_pack = _LAYOUT.pack
 _NS = 1_000_000_000
 
 
@@ -50,7 +56,7 @@ class Attributes(NamedTuple):
 
 def pack(status: os.stat_result, inode: int) -> bytes:
     mode, _, _, links, uid, gid, size_bytes, atime, mtime, ctime = status  # the times in whole seconds
-    return _LAYOUT.pack(
+    return _pack(
         inode, size_bytes, status.st_blocks, atime, mtime, ctime, status.st_atime_ns % _NS,
         status.st_mtime_ns % _NS, status.st_ctime_ns % _NS, mode, links, uid, gid,
         status.st_rdev & 0xFFFFFFFF, status.st_blksize, 0,
@@ -67,7 +73,7 @@ def unchanged(old: bytes, new: bytes) -> bool:
 
 
 def same_size_and_mtime(old: bytes, new: bytes) -> bool:
-    return old[8:16] == new[8:16] and old[32:40] == new[32:40] and old[52:56] == new[52:56]
+    return SIZE_AND_MTIME.unpack_from(old) == SIZE_AND_MTIME.unpack_from(new)
 
 
 def with_size(packed: bytes, size_bytes: int) -> bytes:

@@ -17,6 +17,7 @@ Update = Callable[[int], bool]
 # The kernel and a local source both have what was just written. Past this offset, a third copy in the normal
 # pool would cost a third of a long write's time, and push out what was read.
 WRITE_AROUND_BYTES = 8 << 20
+_size_and_mode = attributes.SIZE_AND_MODE.unpack_from
 
 
 class PendingRead:
@@ -149,13 +150,7 @@ class Blocks:
             node.flags |= WRITTEN | OPENED
 
     def end_change(
-        self,
-        node: Node,
-        attrs: bytes,
-        batch: int,
-        changed: tuple[int, int],
-        update: Update,
-        estimated: bool = False,
+        self, node: Node, attrs: bytes, batch: int, changed: tuple[int, int], update: Update
     ) -> None:
         """`changed` is the offset and length of what may differ, besides the file's end.
 
@@ -173,10 +168,32 @@ class Blocks:
             store.kernel_sizes.note_write(node, old_size_bytes, sum(changed), as_expected)
             if not (as_expected and same_mode):
                 store.invalidate(node)
-            if estimated:
-                node.flags |= ESTIMATED
-                node.expires = 0.0
             store.balance()
+
+    def end_write(
+        self, node: Node, attrs: bytes, batch: int, offset: int, data: bytes | memoryview, append: bool
+    ) -> None:
+        """`end_change` for a write, of which the source took `data`."""
+        store, end = self._store, offset + len(data)
+        with self._lock:
+            self._end(node, batch)
+            old_attrs, node.attrs = node.attrs, attrs
+            for notify in store.on_own_change:
+                notify(node, old_attrs, offset, end - offset)
+            (old_size_bytes, old_mode), (size_bytes, mode) = _size_and_mode(old_attrs), _size_and_mode(attrs)
+            as_expected = size_bytes == max(old_size_bytes, end) and not (append and offset != old_size_bytes)
+            store.kernel_sizes.note_write(node, old_size_bytes, end, as_expected)
+            if as_expected and mode == old_mode:
+                self._apply_write(node, offset, data, old_size_bytes)
+                store.balance()
+            else:
+                store.invalidate(node)
+
+    def mark_estimated(self, node: Node) -> None:
+        """The attributes that a write has just left were worked out, and not asked of the source."""
+        with self._lock:
+            node.flags |= ESTIMATED
+            node.expires = 0.0
 
     def fail_change(self, node: Node, batch: int) -> None:
         """The source may have taken any part of it."""
@@ -190,31 +207,6 @@ class Blocks:
         with self._lock:
             node.version += 2
 
-    def apply_write(self, node: Node, offset: int, data: memoryview, old_size_bytes: int) -> None:
-        """Update the resident blocks that a write touched, and admit those that it filled."""
-        if offset > old_size_bytes:
-            self.apply_resize(node, old_size_bytes, offset)
-        if node.account.bypass:
-            return
-        cache, step = self._cache, self.block_size_bytes
-        admits = (
-            offset < WRITE_AROUND_BYTES or node.account.level or node.volume.remote or not self._kernel_cache
-        )
-        index, start = divmod(offset, step)
-        taken, length = 0, len(data)
-        while taken < length:
-            end = min(step, start + length - taken)
-            block = node.blocks.get(index) if node.blocks else None
-            if not start and (end == step or end >= old_size_bytes - index * step):
-                if admits or block is not None:
-                    cache.put(node, index, end, bytes(data[taken : taken + end]))
-            elif block is not None:
-                old = memoryview(block.data)
-                new = b"".join((old[:start], data[taken : taken + end - start], old[end:]))
-                cache.put(node, index, len(new), new)
-            taken += end - start
-            index, start = index + 1, 0
-
     def apply_resize(self, node: Node, kept_bytes: int, limit: int) -> None:
         """After a change of size, cut the block in which the old contents end, or fill it with zeros."""
         index, kept = divmod(kept_bytes, self.block_size_bytes)
@@ -227,6 +219,32 @@ class Blocks:
 
     def apply_discard(self, node: Node, first_index: int) -> None:
         self._cache.discard_file(node, first_index)
+
+    def _apply_write(self, node: Node, offset: int, data: bytes | memoryview, old_size_bytes: int) -> None:
+        """Update the resident blocks that a write touched, and admit those that it filled."""
+        if offset > old_size_bytes:
+            self.apply_resize(node, old_size_bytes, offset)
+        cache, step = self._cache, self.block_size_bytes
+        admits = (
+            offset < WRITE_AROUND_BYTES or node.account.level or node.volume.remote or not self._kernel_cache
+        )
+        index, start = divmod(offset, step)
+        if node.account.bypass or (not admits and index * step >= old_size_bytes):
+            return
+        while data:
+            piece, data = data[: step - start], data[step - start :]
+            end = start + len(piece)
+            block = node.blocks.get(index) if node.blocks else None
+            if not start and (end == step or end >= old_size_bytes - index * step):
+                if admits or block is not None:
+                    cache.put(node, index, end, bytes(piece))
+            elif block is not None and start == block.size_bytes:
+                cache.grow(block, end, block.data + piece)
+            elif block is not None:
+                old = memoryview(block.data)
+                new = b"".join((old[:start], piece, old[end:]))
+                cache.put(node, index, len(new), new)
+            index, start = index + 1, 0
 
     def _end(self, node: Node, batch: int) -> None:
         node.version += 1

@@ -97,8 +97,8 @@ class Dentries:
                 if (expires := index.absent.get(name, 0.0)) > now:
                     return expires
                 listing = index.listing
-                if listing and listing.expires == FOREVER and len(name) <= 255 and name not in listing:
-                    return FOREVER
+                if listing is not None and listing.expires == FOREVER and name not in listing:
+                    return FOREVER if len(name) <= 255 else None
         return None
 
     def walk(self, root: Directory, names: list[bytes]) -> tuple[Node, int]:
@@ -189,7 +189,8 @@ class Dentries:
             if name is None:
                 node.flags |= UNLINKED
             else:
-                store.detach(directory, name)
+                if name in directory.children:
+                    store.detach(directory, name)
                 self._attach(directory, name, node)
             node.expires = store.expiry.of_node(node)
             store.balance()

@@ -11,6 +11,7 @@ from xxhash import xxh3_64_intdigest
 Entry = tuple[int, bytes, int, int]  # cookie, name, inode number, type (the top bits of a mode, as d_type)
 
 DOT_COOKIE, DOT_DOT_COOKIE = 1, 2
+_FIRST_COOKIE = DOT_DOT_COOKIE + 1
 _BYTES_PER_NAME = 80
 # A server may answer to names that it does not list: .snapshot, .zfs, @GMT-..., PROGRA~1, "name.", and other
 # spellings of a name that is not ASCII.
@@ -25,7 +26,7 @@ def seed_cookies(seed: int) -> None:
 
 
 def cookie_of(name: bytes) -> int:
-    return (xxh3_64_intdigest(name, _seed) & ((1 << 62) - 1)) + DOT_DOT_COOKIE + 1
+    return (xxh3_64_intdigest(name, _seed) & ((1 << 62) - 1)) + _FIRST_COOKIE
 
 
 def is_plain(name: bytes) -> bool:
@@ -59,7 +60,8 @@ class Listing:
         return True
 
     def __contains__(self, name: bytes) -> bool:
-        return self._find(name)[1]
+        at = bisect_left(self._cookies, cookie_of(name))
+        return at < len(self._names) and self._names[at] == name
 
     def inode_of(self, name: bytes) -> int | None:
         at, found = self._find(name)
@@ -82,14 +84,14 @@ class Listing:
         return is_plain(name) and lowered not in self._lowered and lowered not in self
 
     def add(self, name: bytes, inode: int, kind: int) -> None:
-        at, found = self._find(name)
-        if found:
+        at = bisect_left(self._cookies, cookie := cookie_of(name))
+        if at < len(self._names) and self._names[at] == name:
             self._inodes[at], self._types[at] = inode, kind
             return
         if self._lowered is not None and name.lower() != name:
             self._lowered.add(name.lower())
         self._names.insert(at, name)
-        self._cookies.insert(at, cookie_of(name))
+        self._cookies.insert(at, cookie)
         self._inodes.insert(at, inode)
         self._types.insert(at, kind)
         self.cost_bytes += len(name) + _BYTES_PER_NAME

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 
 from dirprio.cache.pools import Account, CachedFile
-from dirprio.fs.inodes.attributes import LINKS, MODE, SIZE
+from dirprio.fs.inodes.attributes import AT_MOST_ONE_LINK, LINKS, LINKS_BYTES, MODE, SIZE
 from dirprio.fs.inodes.listing import DOT_COOKIE, DOT_DOT_COOKIE, Entry, Listing
 from dirprio.source.volumes import Volume
 
@@ -111,7 +111,8 @@ class Node(CachedFile):
         """A parent's watch misses a directory's entries, and writes through a file's other names."""
         if self.flags & WATCHED or self.volume.remote:
             return False
-        return isinstance(self, Directory) or self.link_count > 1 or bool(self.flags & MOUNTPOINT)
+        has_one_name = self.attrs[LINKS_BYTES] in AT_MOST_ONE_LINK
+        return not has_one_name or type(self) is Directory or self.flags & MOUNTPOINT != 0
 
     @property
     def needs_pin(self) -> bool:
@@ -160,7 +161,8 @@ class Directory(Node):
     @property
     def shares_dentries(self) -> bool:
         """Whether the kernel may cache look-ups here. It knows neither other spellings nor who asked."""
-        return not (self.ignores_case or self.volume.per_caller)
+        volume = self.volume
+        return volume.ignores_case is False and not (self.flags & FOLDS_CASE or volume.per_caller)
 
     def dot_entries(self) -> list[Entry]:
         kind, above = stat.S_IFDIR >> 12, self.parent or self
@@ -204,7 +206,7 @@ class Index:
 
     @property
     def cost_bytes(self) -> int:
-        return 400 + 200 * len(self.absent) + (self.listing.cost_bytes if self.listing else 0)
+        return 400 + 200 * len(self.absent) + (0 if self.listing is None else self.listing.cost_bytes)
 
 
 def join(directory_path: bytes, name: bytes) -> bytes:

@@ -57,7 +57,7 @@ class NodeRecord:
         self._map = mmap.mmap(self.fd, 0)
         self._end = self._number(_END)
         store.on_drop.append(self._erase)
-        store.on_own_change.append(self.note_own_change)
+        self._on_own_change = store.on_own_change
         store.on_rename = self._rename
 
     @property
@@ -143,9 +143,15 @@ class NodeRecord:
         """Needs the table's lock."""
         self._set(_DEVICES + 8 * (volume.inode_mask >> VOLUME_SHIFT), volume.device)
 
+    def note_volume(self, volume: Volume) -> None:
+        """Where an inode number tells all, as on a local disk, a cell's attributes need not be kept up."""
+        with self._lock:
+            if _needs_attributes(volume) and self.note_own_change not in self._on_own_change:
+                self._on_own_change.append(self.note_own_change)
+
     def note_own_change(self, node: Node, *_: object) -> None:
         """Size and time may have to identify the file, or show a failed close. Needs the table's lock."""
-        if (node.volume.remote or not node.volume.stable_inodes) and (at := node.record_at):
+        if _needs_attributes(node.volume) and (at := node.record_at):
             self._map[at + _ATTRS : at + _ATTRS + len(node.attrs)] = node.attrs
 
     def _erase(self, node: Node) -> None:
@@ -218,3 +224,7 @@ class NodeRecord:
     def _set(self, at: int, number: int) -> None:
         """In one store. `pack_into` would write zeros first."""
         self._map[at : at + 8] = _NUMBER.pack(number)
+
+
+def _needs_attributes(volume: Volume) -> bool:
+    return volume.remote or not volume.stable_inodes

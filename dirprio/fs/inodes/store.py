@@ -265,13 +265,14 @@ class NodeStore:
 
     def resize(self, size_bytes: int) -> None:
         self._metadata.limit_bytes[True] = MOUNT_OVERHEAD.allowance_bytes + size_bytes // 2
+        self._metadata.has_changed = True
         self.cache.resize(size_bytes)
         self.balance()
 
     def balance(self) -> None:
         """Drop the nodes that nothing needs, and bring the metadata pools and the budget into line."""
         metadata = self._metadata
-        while True:
+        while self._idle or metadata.has_changed:
             if self._idle:
                 self._maybe_evict(self._idle.pop())
             elif (item := metadata.pop_excess()) is not None:
@@ -283,7 +284,7 @@ class NodeStore:
                 self._charged_bytes += growth_bytes
                 self.cache.charge(growth_bytes)
             else:
-                return
+                metadata.has_changed = False
 
     def _rule_for(self, node: Node, directory: Directory | None, name: bytes) -> Rule | None:
         is_directory = isinstance(node, Directory)
