@@ -32,7 +32,8 @@ def looping(rng: random.Random, serial: int) -> str:
 
 
 def msr(rng: random.Random, serial: int) -> str:
-    return f"{WINDOWS_TICKS + serial},host,0,Read,{int(skewed(rng, serial)) * 4096},4096,100\n"
+    offset, ticks = int(skewed(rng, serial)) * 4096, 1000 + serial % 9000
+    return f"{WINDOWS_TICKS + serial},host,0,Read,{offset},4096,{ticks}\n"
 
 
 def msr_large(rng: random.Random, serial: int) -> str:

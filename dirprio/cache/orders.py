@@ -26,7 +26,9 @@ class Fifo(Generic[Item]):
 
     def victim(self) -> Item:
         """The next item to go. It stays in the order until it is removed."""
-        return next(iter(self.queue))
+        for item in self.queue:
+            return item
+        raise LookupError("the order is empty")
 
 
 class Lru(Fifo[Item]):

@@ -183,14 +183,10 @@ class BlockCache:
         if blocks and index in blocks:
             self.discard(blocks[index])
         account = file.account
-        if account.bypass or size_bytes > self.size_bytes:
+        if size_bytes > self.size_bytes or (
+            account.rule is not None and not self._fit_rule(account, size_bytes)
+        ):
             return None
-        if account.keep and not self._fit_kept(account, size_bytes):
-            return None
-        if account.own_order is not None:
-            if size_bytes > account.cap_bytes:
-                return None
-            self._fit_cap(account, size_bytes)
         room_bytes = self.size_bytes - self.used_bytes - size_bytes
         if (room_bytes < 0 or room_bytes < self._excess_bytes) and not self._fit(size_bytes):
             return None
@@ -199,9 +195,13 @@ class BlockCache:
             file.blocks = {}
             self._excess_bytes += overhead.per_file_bytes
         file.blocks[index] = block
-        self._excess_bytes += overhead.of_block(size_bytes)
+        self._excess_bytes += overhead.per_block_bytes + (size_bytes >> 10) * overhead.slack_per_kib_bytes
         self.used_bytes += size_bytes
-        self._enter(block, account)
+        if account is self.normal:  # a call would add a tenth to the cost of a miss
+            account.bytes += size_bytes
+            account.order.add(block)
+        else:
+            self._enter(block, account)
         return block
 
     def grow(self, block: Block, size_bytes: int, data: Any) -> None:
@@ -241,15 +241,19 @@ class BlockCache:
 
     def discard(self, block: Block) -> None:
         """Drop a block that is no longer true or wanted. This is not an eviction."""
-        file = block.file
-        self._leave(block, file.account)
-        self.used_bytes -= block.size_bytes
-        self._excess_bytes -= self._overhead.of_block(block.size_bytes)
+        file, size_bytes, overhead = block.file, block.size_bytes, self._overhead
+        if (account := file.account) is self.normal:
+            account.bytes -= size_bytes
+            account.order.remove(block)
+        else:
+            self._leave(block, account)
+        self.used_bytes -= size_bytes
+        self._excess_bytes -= overhead.per_block_bytes + (size_bytes >> 10) * overhead.slack_per_kib_bytes
         assert file.blocks is not None
         del file.blocks[block.index]
         if not file.blocks:
             file.blocks = None
-            self._excess_bytes -= self._overhead.per_file_bytes
+            self._excess_bytes -= overhead.per_file_bytes
 
     def discard_file(self, file: CachedFile, first_index: int = 0) -> None:
         if file.blocks:
@@ -321,6 +325,16 @@ class BlockCache:
             account.rank.bytes -= block.size_bytes
         if account.own_order is not None:
             account.own_order.remove(block)
+
+    def _fit_rule(self, account: Account, incoming_bytes: int) -> bool:
+        """Whether a rule lets a block in, once room has been made under its cap."""
+        if account.bypass or (account.keep and not self._fit_kept(account, incoming_bytes)):
+            return False
+        if account.own_order is not None:
+            if incoming_bytes > account.cap_bytes:
+                return False
+            self._fit_cap(account, incoming_bytes)
+        return True
 
     def _fit_cap(self, account: Account, incoming_bytes: int) -> None:
         while account.own_order is not None and account.bytes + incoming_bytes > account.cap_bytes:

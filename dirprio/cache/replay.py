@@ -12,7 +12,10 @@ _SINGLE_QUEUE_ORDERS = (Fifo, Lru, Clock)
 def get_all(cache: BlockCache, file: CachedFile, indexes: range) -> list[int]:
     """Do `cache.get(file, index)` for each, and return those that missed."""
     account, blocks = file.account, file.blocks
-    if blocks is None or account.own_order is not None:
+    if blocks is None:
+        account.misses += len(indexes)
+        return list(indexes)
+    if account.own_order is not None:
         return [index for index in indexes if cache.get(file, index) is None]
     order = account.order
     touch = order.queue.move_to_end if type(order) is Lru else order.touch

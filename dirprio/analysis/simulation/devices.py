@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-from dirprio.analysis.traces.events import READ, WRITE, Columns
+from dirprio.analysis.traces.events import READ, WRITE, Columns, is_constant
 
 _MS, _KIB, _MIB = 1e-3, 1 << 10, 1 << 20
 
@@ -81,6 +81,13 @@ class _LinearFit:
 
     def add_all(self, sizes_bytes: Sequence[int], seconds: Sequence[float]) -> None:
         self.count += len(sizes_bytes)
+        if is_constant(sizes_bytes):
+            size_bytes, total_seconds = sizes_bytes[0], sum(seconds)
+            self._bytes += size_bytes * len(sizes_bytes)
+            self._squares += size_bytes * size_bytes * len(sizes_bytes)
+            self._seconds += total_seconds
+            self._products += size_bytes * total_seconds
+            return
         self._bytes += sum(sizes_bytes)
         self._squares += sum(map(operator.mul, sizes_bytes, sizes_bytes))
         self._seconds += sum(seconds)

@@ -52,16 +52,19 @@ class Hierarchy:
 
     def read_source(self, file: TracedFile, offset: int, end: int, process: str) -> None:
         length = (end if end < file.size_bytes else file.size_bytes) - offset
-        self.source.transfer(False, file.key, file.path, offset, length)
         if self.on_fetch:
             self.on_fetch(file, process, length)
+        else:
+            self.source.transfer(False, file.key, file.path, offset, length)
 
     def admit(self, file: TracedFile, index: int) -> Block | None:
         return self.memory.put(file, index, self.length(file, index), file)
 
     def admit_all(self, file: TracedFile, indexes: list[int]) -> None:
-        if len(indexes) > 1:  # only the last can be short
+        if len(indexes) > 2:  # only the last can be short
             self.memory.put_all(file, indexes[:-1], self.block_bytes, file)
+        elif len(indexes) == 2:
+            self.memory.put(file, indexes[0], self.block_bytes, file)
         self.admit(file, indexes[-1])
 
     def count_write(self, file: TracedFile, index: int) -> bool:

@@ -34,7 +34,10 @@ def _short_name(program: str) -> bytes:
 
 
 class Simulator:
-    """`next_uses` is needed for the optimal policy alone. `on_fetch` hears of each read from the source."""
+    """`next_uses` is needed for the optimal policy alone.
+
+    `on_fetch` hears of each read from the source, which `source` then does not count.
+    """
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class Simulator:
         hierarchy.on_fetch = on_fetch
         self.counts, self.source, self.disk = hierarchy.counts, hierarchy.source, hierarchy.disk
         self._write_back = WriteBack(hierarchy, design.write_miss) if design.write_back else None
+        self._has_memory_alone = not (self.disk or design.staging_bytes)
 
     def feed(self, batch: Batch) -> None:
         batch = as_columns(batch, self._block_bytes)
@@ -132,6 +136,13 @@ class Simulator:
             missing = self._memory.get_all(file, range(first, last + 1))
         elif self._memory.get(file, first):
             self.counts.hits += 1
+            return
+        elif self._has_memory_alone and not (file.rule and file.rule.keep):  # the commonest miss
+            self.counts.misses += 1
+            start = first * self._block_bytes
+            stop = min(start + self._block_bytes, file.size_bytes)
+            self._hierarchy.read_source(file, start, stop, process)
+            self._memory.put(file, first, stop - start, file)
             return
         else:
             missing = [first]

@@ -4,9 +4,7 @@ There every block has the same size and no rule applies, so a block can be a bar
 mount's replacement orders, with no accounts kept. The results are those of `Simulator`.
 """
 
-import itertools
-import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from dirprio.analysis.simulation.design import Design
 from dirprio.analysis.simulation.device_counters import DeviceCounters
@@ -23,6 +21,8 @@ from dirprio.analysis.traces.events import (
 )
 from dirprio.cache.blocks import runs
 from dirprio.cache.orders import POLICIES, Fifo, Lru
+
+_OTHER = -1  # in place of a block's number
 
 
 class NotUniform(Exception):
@@ -54,55 +54,76 @@ class UniformSimulator:
             self._feed_requests(batch)
 
     def _feed_numbers(self, numbers: Sequence[int]) -> None:
-        resident, touch, admit = self._resident, self._touch, self._admit
-        missed = []
-        for number in numbers:
-            if number in resident:
-                touch(number)
-            else:
-                missed.append(number)
-                admit(number)
+        missed: list[int] = []
+        self._refer(numbers, numbers, missed, lambda _: None)
         self.counts.hits += len(numbers) - len(missed)
         self.counts.misses += len(missed)
         self.source.read_blocks(missed, self.design.block_size_bytes)
 
     def _feed_requests(self, batch: Columns) -> None:
-        block_bytes, first_blocks = self.design.block_size_bytes, self._first_blocks
-        for file in batch.files[:1] if is_constant(batch.files) else dict.fromkeys(batch.files):
+        step, first_blocks = self.design.block_size_bytes, self._first_blocks
+        ops, files, offsets, lengths = batch[:4]
+        for file in files[:1] if is_constant(files) else dict.fromkeys(files):
             first_blocks.setdefault(file, len(first_blocks) * 2 * MAX_OFFSET_BYTES)
-        blocks = [offset // block_bytes for offset in batch.offsets]
-        if len(first_blocks) > 1:
-            blocks = list(map(operator.add, blocks, map(first_blocks.__getitem__, batch.files)))
-        starts = [offset % block_bytes for offset in batch.offsets]
-        resident, touch, admit = self._resident, self._touch, self._admit
-        rows, offsets, lengths = [], [], []  # of the requests to the source
-        hits = misses = 0
-        for row, op, block, start, length in zip(itertools.count(), batch.ops, blocks, starts, batch.lengths):
-            if not length:
-                continue
-            if op != READ:
+        rows: list[int] = []  # one for each request to the source
+        ranges: dict[int, tuple[int, int]] = {}  # by place in `rows`, unless it is for the row's one block
+
+        def feed_other(row: int) -> None:
+            offset, length = offsets[row], lengths[row]
+            index, start = divmod(offset, step)
+            block = first_blocks[files[row]] + index
+            if length and ops[row] != READ:
                 self._write(block, start, start + length)
+                ranges[len(rows)] = offset, length
                 rows.append(row)
-                offsets.append(batch.offsets[row])
-                lengths.append(length)
-            elif start + length > block_bytes:
-                for run in self._read(range(block, block + (start + length - 1) // block_bytes + 1)):
+            elif length:
+                for run in self._read(range(block, block + (start + length - 1) // step + 1)):
+                    ranges[len(rows)] = (index + run.start - block) * step, len(run) * step
                     rows.append(row)
-                    offsets.append(batch.offsets[row] - start + (run.start - block) * block_bytes)
-                    lengths.append(len(run) * block_bytes)
-            elif block in resident:
+
+        blocks = self._single_blocks(batch)
+        self._refer(range(len(blocks)), blocks, rows, feed_other)
+        self.counts.misses += len(rows) - len(ranges)
+        self.counts.hits += len(blocks) - blocks.count(_OTHER) - (len(rows) - len(ranges))
+        asked_offsets, asked_lengths = [offsets[row] // step * step for row in rows], [step] * len(rows)
+        for place, (offset, length) in ranges.items():
+            asked_offsets[place], asked_lengths[place] = offset, length
+        asked_ops, asked_files, paths = (_picked(column, rows) for column in (ops, files, batch.paths))
+        self.source.transfer_all(asked_ops, asked_files, paths, asked_offsets, asked_lengths)
+
+    def _single_blocks(self, batch: Columns) -> list[int]:
+        """For each row that reads within one block, that block's number."""
+        step, first_blocks = self.design.block_size_bytes, self._first_blocks
+        if len(first_blocks) == 1:
+            return [
+                offset // step if op == READ and 0 < length <= step - offset % step else _OTHER
+                for op, offset, length in zip(batch.ops, batch.offsets, batch.lengths, strict=True)
+            ]
+        return [
+            first_blocks[file] + offset // step
+            if op == READ and 0 < length <= step - offset % step
+            else _OTHER
+            for op, file, offset, length in zip(*batch[:4], strict=True)
+        ]
+
+    def _refer(
+        self, labels: Sequence[int], blocks: Sequence[int], missed: list[int], other: Callable[[int], None]
+    ) -> None:
+        """Read blocks, and note the label of each that misses. `other` gets those of the rows with none."""
+        resident, touch, admit, capacity = self._resident, self._touch, self._admit, self._capacity
+        is_queue = admit == self._admit_to_queue
+        for label, block in zip(labels, blocks, strict=True):
+            if block in resident:
                 touch(block)
-                hits += 1
+            elif block < 0:
+                other(label)
+            elif is_queue and len(resident) >= capacity:  # a call would double the cost of a miss
+                missed.append(label)
+                resident.popitem(False)
+                resident[block] = 0
             else:
+                missed.append(label)
                 admit(block)
-                misses += 1
-                rows.append(row)
-                offsets.append(batch.offsets[row] - start)
-                lengths.append(block_bytes)
-        self.counts.hits += hits
-        self.counts.misses += misses
-        ops, files, paths = (_picked(column, rows) for column in (batch.ops, batch.files, batch.paths))
-        self.source.transfer_all(ops, files, paths, offsets, lengths)
 
     def _read(self, blocks: range) -> Iterable[range]:
         """Returns the runs of blocks that missed."""

@@ -1,9 +1,12 @@
 """The values in a trace, as programs and people spell them. Each function raises ValueError."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
+
+from dirprio.analysis.traces.events import is_constant
 
 _MAX_DIGITS = 25
 _MAX_REAL = 1e30
@@ -60,9 +63,17 @@ def timestamp_seconds(text: str, unit_seconds: float) -> float:
 
 def plain_integers(cells: Sequence[str]) -> list[int]:
     """A column of bare digits, at speed. Whatever this refuses is left to `whole_number`."""
-    if not "".join(cells).encode("ascii").isdigit():
+    if len(cells) > 1 and is_constant(cells):
+        return plain_integers(cells[:1]) * len(cells)
+    text = ",".join(cells)
+    digits = text.encode("ascii").replace(b",", b"")
+    if not digits.isdigit() or len(text) - len(digits) >= len(cells):
         raise ValueError("not bare digits")
-    return list(map(int, cells))
+    try:
+        numbers: list[int] = json.loads(f"[{text}]")  # twice as fast as `int`
+    except ValueError:  # a leading zero, or an empty cell
+        numbers = list(map(int, cells))
+    return numbers
 
 
 def plain_reals(cells: Sequence[str]) -> list[float]:
