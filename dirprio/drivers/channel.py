@@ -56,6 +56,7 @@ _TICK_SECONDS = 0.003
 _IDLE_TICKS = 10
 _OVERDUE_CHECK_SECONDS = 0.05
 _OFTEN_LONG = (Op.READ, Op.FSYNC, Op.FSYNCDIR)
+_ONCE_A_FILE = frozenset(map(int, (Op.LSEEK, Op.OPEN, Op.FLUSH, Op.RELEASE)))
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
 _ARMED = select.EPOLLIN | select.EPOLLONESHOT
 
@@ -228,7 +229,7 @@ class Channel:
         read, unpack = io.FileIO(self._fd, closefd=False).readinto, IN_HEADER.unpack_from
         quick, slow, send, jobs = self._quick, self._slow, self.replies.send, self._jobs.by_unique
         brief = {opcode: handler for opcode, handler in slow.items() if opcode not in _OFTEN_LONG}
-        lingers, search, clock = self._poller.is_useful, int(Op.LSEEK), time.monotonic
+        lingers, clock = self._poller.is_useful, time.monotonic
         inline: list[Header] = []
         self._inline = buffer, inline
         lone_caller = None
@@ -250,8 +251,8 @@ class Channel:
             opcode = header[OPCODE]
             if opcode in quick and (reply := answer(quick[opcode], header, buffer)) is not None:
                 send(header, reply)
-                if opcode == search and lingers:
-                    self._poller.await_next_search()
+                if lingers and opcode in _ONCE_A_FILE:
+                    self._poller.await_next_file()
             elif opcode not in slow:
                 send(header, errno.ENOSYS)
             elif (
