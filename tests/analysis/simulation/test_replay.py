@@ -1,4 +1,4 @@
-"""The batch loops leave a cache exactly as `get` and `put` would."""
+"""The short ways leave a cache exactly as `get` and `put` would."""
 
 import random
 
@@ -49,4 +49,23 @@ def test_get_all_and_put_all(policy):
             for index in admitted:
                 slow.put(slow_files[which], index, block_bytes, step)
             put_all(fast, fast_files[which], admitted, block_bytes, step)
+            assert state(fast, fast_files) == state(slow, slow_files)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_growing_a_block_is_putting_a_longer_one(policy):
+    rng = random.Random(3)
+    for _ in range(60):
+        overhead, size_bytes = rng.choice([None, Overhead(300, 800, 2000, 24)]), rng.randrange(4000, 60_000)
+        rules = [None, None, rng.choice([Rule(b"a"), Rule(b"b", max_bytes=9000), Rule(b"c", keep=True)])]
+        fast, slow = (BlockCache(size_bytes, policy, overhead) for _ in range(2))
+        fast_files, slow_files = ([CachedFile(each.account(rule)) for rule in rules] for each in (fast, slow))
+        for step in range(40):
+            which, index, length = rng.randrange(3), rng.randrange(3), rng.randrange(1, 3000)
+            if block := (fast_files[which].blocks or {}).get(index):
+                length += block.size_bytes
+                fast.grow(block, length, step)
+            else:
+                fast.put(fast_files[which], index, length, step)
+            slow.put(slow_files[which], index, length, step)
             assert state(fast, fast_files) == state(slow, slow_files)
