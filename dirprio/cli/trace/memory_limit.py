@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import sys
 from collections.abc import Iterator
 
 import psutil
@@ -24,7 +25,13 @@ def _limit_to_free_memory() -> None:
 @contextlib.contextmanager
 def out_of_memory_as_error() -> Iterator[None]:
     old_limits = resource.getrlimit(resource.RLIMIT_DATA)
-    reserve = bytes(_RESERVE_BYTES)
+    reserve, old_hook = bytes(_RESERVE_BYTES), sys.unraisablehook
+
+    def report_unraisable(failure: "sys.UnraisableHookArgs") -> None:
+        if failure.exc_type is not MemoryError:  # closing a reader, as the error passes it, takes memory too
+            old_hook(failure)
+
+    sys.unraisablehook = report_unraisable
     try:
         _limit_to_free_memory()
         yield
@@ -35,4 +42,5 @@ def out_of_memory_as_error() -> Iterator[None]:
             "use a larger --block-size, or a shorter part of the trace"
         ) from None
     finally:
+        sys.unraisablehook = old_hook
         resource.setrlimit(resource.RLIMIT_DATA, old_limits)

@@ -3,6 +3,7 @@ import lzma
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -206,3 +207,19 @@ def test_running_out_of_memory_is_one_line(tmp_path, command):
     done = subprocess.run(limited, capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "out of memory" in done.stderr and "--block-size" in done.stderr
+
+
+def test_a_reader_that_cannot_even_close_for_lack_of_memory_adds_no_line():
+    script = """
+from dirprio.cli.trace.memory_limit import out_of_memory_as_error
+def reader(error):
+    try:
+        yield
+    finally:
+        raise error
+with out_of_memory_as_error():
+    for error in (MemoryError, KeyError):
+        next(reader(error))
+"""
+    complaints = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "KeyError" in complaints and "MemoryError" not in complaints
