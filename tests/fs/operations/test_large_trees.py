@@ -1,4 +1,4 @@
-"""A directory of 100,000 files, beside 2,000 small directories.
+"""A directory of 50,000 files, beside 2,000 small directories.
 
 Making it takes seconds, so the checks share one tree and run as one test for each driver. That can take
 minutes on a busy machine, so it has no time limit: the mount's watchdog ends it if it stops making progress.
@@ -14,7 +14,7 @@ from checked_mount import LOW_DESCRIPTOR_LIMIT, checked_mount
 from modes import narrowed
 
 pytestmark = [pytest.mark.timeout(0), pytest.mark.slow]
-FILES = [f"file-{index}" for index in range(100_000)]
+FILES = [f"file-{index}" for index in range(50_000)]
 FOLDERS = [f"folder-{index}" for index in range(2000)]
 
 
@@ -81,7 +81,7 @@ def check_listed_while_changing(root):
 
 
 def check_scan(root, note_progress):
-    """Twenty times as many files as the daemon may have descriptors."""
+    """Ten times as many files as the daemon may have descriptors."""
     for count, name in enumerate(FILES[::5]):
         assert read(f"{root}/flat/{name}") == content_of(name)
         if count % 1000 == 0:

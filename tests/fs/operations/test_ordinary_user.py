@@ -20,7 +20,7 @@ HERE = Path(__file__).resolve().parent
 
 @pytest.mark.slow
 @pytest.mark.timeout(0)  # each test of the suite has its own limit
-@pytest.mark.parametrize("mode_name", narrowed("kernel", "kernel-journal", "fusepy"))
+@pytest.mark.parametrize("mode_name", narrowed("kernel", "fusepy-journal"))
 def test_the_posix_suite_passes(tmp_path, mode_name):
     def run_suite(home):
         files = [*HERE.glob("test_posix_*.py"), HERE / "test_real_programs.py"]
