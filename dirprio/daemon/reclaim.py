@@ -4,7 +4,6 @@ In a memory cgroup of version 1, a process that needs memory waits for pages tha
 are the mount's, and the process is the daemon, it waits for ever. Version 2 never waits like that.
 """
 
-import contextlib
 import ctypes
 import logging
 import os
@@ -15,6 +14,7 @@ from dirprio.priority import memory
 
 log = logging.getLogger(__name__)
 
+_DEVICE_SETTINGS = Path("/sys/class/bdi")
 _PR_SET_IO_FLUSHER = 57
 _DIRTY_SHARE = 1 / 64  # of the cgroup's limit; an eighth still deadlocks
 _LEAST_DIRTY_BYTES = 1 << 20
@@ -29,21 +29,21 @@ class ReclaimGuard:
         self._is_marked = self._limit_bytes is not None and _mark_as_io_flusher()
 
     def protect(self, device: str) -> None:
-        """Without the mark, keep so few pages dirty that reclaim finds clean ones first."""
+        """Without the mark, keep so few pages dirty that reclaim nearly always finds clean ones first."""
         if self._limit_bytes is None or self._is_marked:
             return
-        setting = Path(f"/sys/class/bdi/{device}/max_bytes")
+        setting = _DEVICE_SETTINGS / device / "max_bytes"
         dirty_bytes = max(int(self._limit_bytes * _DIRTY_SHARE), _LEAST_DIRTY_BYTES)
-        with contextlib.suppress(OSError):
+        try:
             if dirty_bytes < int(setting.read_text()):
                 setting.write_text(str(dirty_bytes))
-            return
+            advice = "that is rare, and CAP_SYS_RESOURCE or a cgroup of the daemon's own rules it out"
+        except OSError:
+            advice = f"to make that rare, run as root `echo {dirty_bytes} > {setting}`"
         log.warning(
             "the daemon is in a memory cgroup (v1) with a limit, and may not guard itself against reclaim: "
-            "a program in that cgroup that fills a large shared mapping can deadlock the mount; "
-            "as root, run `echo %d > %s`",
-            dirty_bytes,
-            setting,
+            "a program in that cgroup that fills a large shared mapping can deadlock the mount; %s",
+            advice,
         )
 
 
