@@ -5,14 +5,16 @@ import os
 import pwd
 import stat
 from collections.abc import Iterator
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dirprio import mounts
-from dirprio.options import DEFAULT_BLOCK_SIZE_BYTES, MountOptions
 from dirprio.sizes import format_size
 
+if TYPE_CHECKING:  # `status` and `add` load this module, and must start quickly
+    from dirprio.options import MountOptions
 
-def mount_cautions(options: MountOptions) -> list[str]:
+
+def mount_cautions(options: "MountOptions") -> list[str]:
     """Ask before mounting, while the mountpoint is still the directory that will be covered."""
     found = [
         options.size_bytes and size_caution(options.size_bytes),
@@ -50,13 +52,17 @@ def covered_caution() -> str | None:
 
 
 def _too_small(what: str, size_bytes: int) -> str | None:
+    from dirprio.options import DEFAULT_BLOCK_SIZE_BYTES
+
     if size_bytes >= DEFAULT_BLOCK_SIZE_BYTES:
         return None
     return f"{what} of {size_bytes:,} bytes holds next to nothing: a size with no unit is bytes, unlike 512M"
 
 
-def _shut_out(options: MountOptions) -> Iterator[int]:
+def _shut_out(options: "MountOptions") -> Iterator[int]:
     """The other users who would expect to use the mount: the directory's owner, and whoever ran sudo."""
+    from pathlib import Path
+
     own = os.geteuid()
     with contextlib.suppress(OSError):
         places = [options.mountpoint, options.source] if own == 0 else [options.mountpoint]

@@ -5,10 +5,8 @@ import fcntl
 import mmap
 import os
 import socket
-import subprocess
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any, cast
 
 from dirprio import mounts
@@ -19,7 +17,6 @@ from dirprio.control import protocol
 from dirprio.control.pins import Pin, PinStatus, address_prefix
 from dirprio.errors import DirprioError
 from dirprio.sizes import format_size, parse_size
-from dirprio.state import state_directory
 
 _STATUS_TIMEOUT_SECONDS = 20.0
 
@@ -111,6 +108,8 @@ def _connect() -> socket.socket | None:
 @contextlib.contextmanager
 def _exclusive() -> Iterator[None]:
     """So that two commands start only one process, and none gives a pin to a process that is ending."""
+    from dirprio.state import state_directory  # `status` loads this module, and must start quickly
+
     with open(state_directory() / "pins.lock", "w") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield
@@ -119,6 +118,11 @@ def _exclusive() -> Iterator[None]:
 @contextlib.contextmanager
 def _started() -> Iterator[socket.socket]:
     """A connection to a new process, which ends with this block unless it has been given a pin."""
+    import subprocess
+    from pathlib import Path
+
+    from dirprio.state import state_directory
+
     log_path = state_directory() / "pins.log"
     with open(log_path, "wb") as log:
         process = subprocess.Popen(

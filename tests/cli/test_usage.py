@@ -154,7 +154,7 @@ def test_quick_commands_load_nothing_heavy(command, tmp_path):
     loaded = set(re.findall(r"\| +([\w.]+)$", done.stderr.decode(), re.MULTILINE))
     assert "dirprio.client.api" in loaded
     heavy = {"rich", "psutil", "prometheus_client", "pathspec", "watchdog", "shtab", "logging", "dirprio.fs"}
-    assert not loaded & heavy
+    assert not loaded & (heavy | {"dataclasses", "subprocess"})
 
 
 def test_a_closed_pipe_ends_a_command_quietly():

@@ -146,7 +146,7 @@ class Operations:
         node = self._paths.hold(
             path, os.X_OK if flags & OPENED_TO_RUN else _RIGHTS.get(flags & os.O_ACCMODE, 6)
         )
-        is_second_try = self._reopening and self._reopening.pop(self._caller().pid, None) == path
+        is_second_try = self._reopening and self._reopening.get(self._caller().pid) == path
         try:
             if self._views.is_contested(path, node) and not is_second_try:
                 self._reopening[self._caller().pid] = path
@@ -155,6 +155,8 @@ class Operations:
         except OSError:
             self._tree.release(node)
             raise
+        if self._reopening:  # only now, since a request that would have blocked is served again
+            self._reopening.pop(self._caller().pid, None)
         size_bytes = attributes.SIZE.unpack_from(self._fs.attributes(node))[0]
         if opened is not None and flags & os.O_TRUNC:  # the kernel sets its own size to zero
             self._views.note_size(path, 0)
