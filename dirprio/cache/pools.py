@@ -197,7 +197,7 @@ class BlockCache:
         file.blocks[index] = block
         self._excess_bytes += overhead.per_block_bytes + (size_bytes >> 10) * overhead.slack_per_kib_bytes
         self.used_bytes += size_bytes
-        if account is self.normal:  # a call would add a tenth to the cost of a miss
+        if account is self.normal:  # `_enter` without the call: a replay does this for every miss
             account.bytes += size_bytes
             account.order.add(block)
         else:

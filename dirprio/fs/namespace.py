@@ -29,7 +29,6 @@ from dirprio.source.source import Source
 
 Result = TypeVar("Result")
 _HIDDEN_FILE_SECONDS = 1.0
-_EXCLUSIVELY = os.O_CREAT | os.O_EXCL
 
 
 class Caller(NamedTuple):
@@ -77,7 +76,7 @@ class Namespace:
     ) -> tuple[Node, Descriptor]:
         """A new regular file, and the open that made it. With no name, it is one as O_TMPFILE makes."""
         mode = self._masked(directory, mode, caller)
-        how = flags | (os.O_TMPFILE if name is None else _EXCLUSIVELY)
+        how = flags | (os.O_TMPFILE if name is None else os.O_CREAT | os.O_EXCL)
         return self._make(
             directory, name, caller, lambda fd: Descriptor(os.open(name or b".", how, mode, dir_fd=fd), flags)
         )
@@ -162,9 +161,7 @@ class Namespace:
     def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
         """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
         mode = stat.S_IMODE(mode)
-        if mode & caller.umask and (
-            directory.xattrs == () or self._xattrs.get(directory, DEFAULT_ACL) is None
-        ):
+        if mode & caller.umask and self._xattrs.get(directory, DEFAULT_ACL) is None:
             return mode & ~caller.umask
         return mode
 
@@ -198,14 +195,12 @@ class Namespace:
                 self._descriptors.pin(node, made)
             elif directory.volume.ignores_case is None:
                 case.probe(directory.volume, above, name)
-        try:  # what the kernel is about to ask costs less now than in its own request
+        with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
             if isinstance(node, Directory):
                 self._coherence.refresh(node)  # which also watches it
                 self._tree.entries(node, 0, 0)
             elif opened is not None and not os.listxattr(opened.fd):
                 self._table.record_xattrs(node, ())
-        except OSError:
-            pass
         return node, made
 
     def _as_caller(

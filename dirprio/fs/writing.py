@@ -15,7 +15,7 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Update
 from dirprio.fs.inodes.dentries import Dentries
-from dirprio.fs.inodes.nodes import ESTIMATED, RETIRED, STREAM, WRITTEN, Directory, Node
+from dirprio.fs.inodes.nodes import ESTIMATED, RETIRED, STREAM, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source import syscalls
 from dirprio.source.descriptors import WRITE, Descriptor
@@ -111,7 +111,7 @@ class Writer:
         if through is not None and through.opened_to_append and not append:
             through = None
         with self._table.node_lock(node):
-            descriptor = through or self._descriptors.get(node, WRITE) or self._opener.writer(node)
+            descriptor = through or self._opener.writer(node)
             estimate = False
             if through is None:
                 self._check(node, descriptor)
@@ -202,13 +202,10 @@ class Writer:
         if changes.owner is None and changes.mode is None and changes.times is None:
             return
         with self._table.node_lock(node):
-            if node.volume.copies_up and node.parent is None and node.is_file:
-                descriptor = self._opener.writer(node)
-            else:
-                descriptor = self._descriptors.peek(node, WRITE) or self._opener.any(node)
+            needs_copy_up = node.volume.copies_up and node.parent is None and node.is_file
+            descriptor = self._opener.writer(node) if needs_copy_up else self._opener.any(node)
             self._coherence.verify(node, descriptor)
-            if not node.flags & WRITTEN:
-                self._table.mark_written(node)
+            self._table.mark_written(node)
             try:
                 if changes.owner is not None:
                     os.chown(descriptor.target, *changes.owner)

@@ -117,7 +117,7 @@ class UniformSimulator:
                 touch(block)
             elif block < 0:
                 other(label)
-            elif is_queue and len(resident) >= capacity:  # a call would double the cost of a miss
+            elif is_queue and len(resident) >= capacity:  # `_admit_to_queue`, without the call
                 missed.append(label)
                 resident.popitem(False)
                 resident[block] = 0

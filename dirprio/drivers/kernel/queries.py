@@ -72,7 +72,7 @@ class Queries:
     def entry(self, node: Node) -> bytes:
         """The reply that hands a held node, and that hold, to the kernel."""
         self._record.count_lookup(node)
-        seconds, nanoseconds = _A_YEAR if node.expires == FOREVER else _time_to_live(node.expires)
+        seconds, nanoseconds = _time_to_live(node.expires)
         generation = node.generation if node.id == node.inode else 0  # any other id is never used twice
         if node.parent is None or node.parent.shares_dentries:
             entry = fuse.ENTRY_OUT.pack(node.id, generation, seconds, seconds, nanoseconds, nanoseconds)
@@ -86,8 +86,7 @@ class Queries:
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
-        node = self._nodes[node_id]
-        return node if type(node) is Directory else as_directory(node)
+        return as_directory(self._nodes[node_id])
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
         directory = self.directory(header[NODE_ID])
@@ -114,7 +113,7 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        return self.attributes(node) if node.expires == FOREVER or node.is_valid else None
+        return self.attributes(node) if node.is_valid else None
 
     def getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]

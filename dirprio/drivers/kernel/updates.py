@@ -17,7 +17,7 @@ _ANY_CHANGE = (
 _WRITE_DATA = BODY + fuse.WRITE_IN.size
 _RMDIR = int(Op.RMDIR)
 _MKNOD_NAME = BODY + fuse.MKNOD_IN.size
-_COPIED_BYTES = 32 << 10  # a view of less costs more than a copy, which can then be the cached block itself
+_COPIED_BYTES = 32 << 10  # a write up to this size is copied, and the copy can be the cached block itself
 
 
 class Updates:

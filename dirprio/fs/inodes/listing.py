@@ -60,8 +60,7 @@ class Listing:
         return True
 
     def __contains__(self, name: bytes) -> bool:
-        at = bisect_left(self._cookies, cookie_of(name))
-        return at < len(self._names) and self._names[at] == name
+        return self._find(name)[1]
 
     def inode_of(self, name: bytes) -> int | None:
         at, found = self._find(name)

@@ -161,8 +161,7 @@ class Directory(Node):
     @property
     def shares_dentries(self) -> bool:
         """Whether the kernel may cache look-ups here. It knows neither other spellings nor who asked."""
-        volume = self.volume
-        return volume.ignores_case is False and not (self.flags & FOLDS_CASE or volume.per_caller)
+        return not (self.ignores_case or self.volume.per_caller)
 
     def dot_entries(self) -> list[Entry]:
         kind, above = stat.S_IFDIR >> 12, self.parent or self

@@ -28,7 +28,6 @@ from dirprio.fs.inodes.nodes import (
 from dirprio.fs.inodes.store import NodeStore
 
 _NODE_LOCKS = 1021
-_size_and_mtime = attributes.SIZE_AND_MTIME.unpack_from
 
 
 class NodeLocks:
@@ -143,8 +142,8 @@ class InodeTable:
         """
         with self._lock:
             old_attrs = node.attrs
-            was_written = node.is_file and _size_and_mtime(old_attrs) != _size_and_mtime(attrs)
-            if was_written and old_attrs[attributes.SIZE_BYTES] != attrs[attributes.SIZE_BYTES]:
+            was_written = node.is_file and not attributes.same_size_and_mtime(old_attrs, attrs)
+            if was_written:
                 self._store.kernel_sizes.note_foreign_change(node, attrs)
             node.attrs = attrs
             node.flags &= ~ESTIMATED
@@ -152,7 +151,7 @@ class InodeTable:
                 node.modified_in = times_set_in
             elif was_written:
                 self._store.invalidate(node)  # by someone else, while we were at it
-            if not node.flags & WATCHED and node.needs_watch:
+            if node.needs_watch:
                 node.expires = min(node.expires, time.monotonic())
             for notify in self._store.on_own_change:
                 notify(node, old_attrs, 0, 0)
@@ -185,8 +184,9 @@ class InodeTable:
 
     def mark_written(self, node: Node, opened: bool = False) -> None:
         """Note that we are changing a node; with `opened`, through a descriptor that is open for writing."""
-        with self._lock:
-            node.flags |= WRITTEN | (OPENED if opened else 0)
+        if opened or not node.flags & WRITTEN:
+            with self._lock:
+                node.flags |= WRITTEN | (OPENED if opened else 0)
 
     def begin_stream(self, node: Node) -> None:
         """A program has created or emptied a file, and has it open for writing."""

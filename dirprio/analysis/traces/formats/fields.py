@@ -70,7 +70,7 @@ def plain_integers(cells: Sequence[str]) -> list[int]:
     if not digits.isdigit() or len(text) - len(digits) >= len(cells):
         raise ValueError("not bare digits")
     try:
-        numbers: list[int] = json.loads(f"[{text}]")  # twice as fast as `int`
+        numbers: list[int] = json.loads(f"[{text}]")  # one call converts them all
     except ValueError:  # a leading zero, or an empty cell
         numbers = list(map(int, cells))
     return numbers
