@@ -24,6 +24,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from dirprio.drivers.driver import errno_of
 from dirprio.drivers.jobs import Job, Jobs
+from dirprio.drivers.monitor import TICK_SECONDS, Monitor
 from dirprio.drivers.overdue import Fallbacks, Overdue, Wait
 from dirprio.drivers.polling import Poller
 from dirprio.drivers.protocol import (
@@ -52,9 +53,6 @@ MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
 _CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
 _CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has outlasted a tick
-_TICK_SECONDS = 0.003
-_IDLE_TICKS = 10
-_OVERDUE_CHECK_SECONDS = 0.05
 _OFTEN_LONG = (Op.READ, Op.FSYNC, Op.FSYNCDIR)
 _ONCE_A_FILE = frozenset(map(int, (Op.LSEEK, Op.OPEN, Op.FLUSH, Op.RELEASE)))
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
@@ -92,9 +90,6 @@ class Channel:
         # The leader's buffer, and the request that it is doing inline. Whichever of the leader and the
         # monitor pops that from the list decides whether the leader still leads.
         self._inline: tuple[Request, list[Header]] = b"", []
-        self._inline_count = 0
-        self._is_ticking = self._is_monitoring = False
-        self._monitor_needed = threading.Event()
         self._is_pausing = self._is_paused = False
         self._resumed = threading.Event()
         self._lock = threading.Lock()  # guards the five below
@@ -104,6 +99,9 @@ class Channel:
         self._cautious_until = 0.0
         self._jobs = Jobs(max_threads)
         self._overdue = Overdue(self._fallbacks, self._answer_early, self._jobs.is_full)
+        self._monitor = Monitor(
+            self._jobs.by_unique, self._relieve_leader, lambda: self._overdue.attend(self._unfinished())
+        )
 
     def start(self, already_read: Iterable[tuple[Header, Request]] = ()) -> None:
         for header, request in already_read:
@@ -114,7 +112,7 @@ class Channel:
                 self._jobs.queue(Job(header, request, lane, time.monotonic()))
             else:
                 self.replies.send(header, errno.ENOSYS if reply is None else reply)
-        threading.Thread(target=self._monitor, name="request-monitor", daemon=True).start()
+        self._monitor.start()
         with self._lock:
             self._spawn()
             self._threads = 1
@@ -132,7 +130,7 @@ class Channel:
             with self._lock:
                 if self._is_led and not self._is_paused and not self._inline[1]:
                     signal.pthread_kill(self._leader, WAKE_SIGNAL)
-            time.sleep(_TICK_SECONDS)
+            time.sleep(TICK_SECONDS)
         return True
 
     def resume(self) -> None:
@@ -160,7 +158,7 @@ class Channel:
         while calm < 3 and time.monotonic() < deadline:  # a request is in no list just after it is read
             is_pending = any(events == select.POLLIN for _, events in pending.poll(0))
             calm = 0 if is_pending or self._jobs.by_unique or self._inline[1] else calm + 1
-            time.sleep(_TICK_SECONDS)
+            time.sleep(TICK_SECONDS)
         return calm == 3
 
     def _spawn(self) -> None:
@@ -229,7 +227,7 @@ class Channel:
         read, unpack = io.FileIO(self._fd, closefd=False).readinto, IN_HEADER.unpack_from
         quick, slow, send, jobs = self._quick, self._slow, self.replies.send, self._jobs.by_unique
         brief = {opcode: handler for opcode, handler in slow.items() if opcode not in _OFTEN_LONG}
-        lingers, clock = self._poller.is_useful, time.monotonic
+        lingers, monitor = self._poller.is_useful, self._monitor
         inline: list[Header] = []
         self._inline = buffer, inline
         lone_caller = None
@@ -253,15 +251,10 @@ class Channel:
                 send(header, reply)
                 if lingers and opcode in _ONCE_A_FILE:
                     self._poller.await_next_file()
-            elif opcode not in slow:
-                send(header, errno.ENOSYS)
-            elif (
-                header[PID] == lone_caller and opcode in brief and not jobs and clock() > self._cautious_until
-            ):
+            elif header[PID] == lone_caller and opcode in brief and not jobs:
                 inline.append(header)
-                self._inline_count += 1
-                if not self._is_ticking:
-                    self._monitor_needed.set()
+                if not monitor.has_seen_inline:
+                    monitor.note_inline()
                 reply = answer(brief[opcode], header, buffer)
                 try:
                     inline.pop()
@@ -270,11 +263,13 @@ class Channel:
                         overtaken = jobs[header[UNIQUE]]
                     if not self._finish(overtaken, reply):
                         return
-                    self._inline = buffer, inline
+                    self._inline, lone_caller = (buffer, inline), None
                 else:
                     send(header, reply)
+            elif opcode not in slow:
+                send(header, errno.ENOSYS)
             else:
-                lone_caller = header[PID]
+                lone_caller = header[PID] if time.monotonic() > self._cautious_until else None
                 if (job := self._begin(header, buffer)) is not None:
                     if not self._work(job):
                         return
@@ -301,8 +296,7 @@ class Channel:
                 job.request = buffer[: header[LENGTH]]
                 jobs.queue(job)
                 self._staff()
-        if not self._is_monitoring:
-            self._monitor_needed.set()
+        self._monitor.note_job()
         self._call_for_ready()
         return job if is_ours else None
 
@@ -360,36 +354,6 @@ class Channel:
     def _unfinished(self) -> list[Job]:
         with self._lock:
             return list(self._jobs.by_unique.values())
-
-    def _monitor(self) -> None:
-        """Tick while requests are done inline, look over the jobs while there are any, and else sleep."""
-        seen_count, idle_ticks, checked_at = 0, _IDLE_TICKS, 0.0
-        while True:
-            if idle_ticks < _IDLE_TICKS:
-                self._is_ticking = self._is_monitoring = True
-                time.sleep(_TICK_SECONDS)
-            else:
-                self._is_ticking = False
-                self._monitor_needed.clear()
-                if self._inline_count == seen_count and not self._monitor_needed.wait(_OVERDUE_CHECK_SECONDS):
-                    self._sleep_if_idle()
-            if self._inline_count != seen_count:
-                seen_count, idle_ticks = self._inline_count, 0
-            else:
-                idle_ticks += 1
-                self._relieve_leader()
-            if self._jobs.by_unique and (now := time.monotonic()) > checked_at + _OVERDUE_CHECK_SECONDS / 2:
-                checked_at = now
-                try:
-                    self._overdue.attend(self._unfinished())
-                except Exception:
-                    log.exception("could not attend to a request that waits")
-
-    def _sleep_if_idle(self) -> None:
-        self._is_monitoring = False  # first, so that a job which begins after the test sets the event
-        if not self._jobs.by_unique:
-            self._monitor_needed.wait()
-        self._is_monitoring = True
 
     def _relieve_leader(self) -> None:
         """Make a job of the request that the leader is doing inline, if there is one."""
