@@ -21,7 +21,7 @@ from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.listing import Entry, Listing
-from dirprio.fs.inodes.nodes import Directory, Node
+from dirprio.fs.inodes.nodes import WATCHED, Directory, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.source.descriptors import Descriptor
 from dirprio.source.kinds import Case
@@ -58,7 +58,7 @@ class Tree:
     def cached_lookup(self, directory: Directory, name: bytes) -> Node | float | None:
         """The node; or, for a name that does not exist, until when that is valid; or None."""
         found = self._dentries.lookup(directory, name)
-        if isinstance(found, float) and directory.is_watched and self._watcher.has_event(directory, name):
+        if type(found) is float and directory.flags & WATCHED and self._watcher.has_event(directory, name):
             return None
         return found
 
@@ -108,7 +108,7 @@ class Tree:
             self.release(node)
 
     def cached_entries(self, directory: Directory, cookie: int, count: int) -> list[Entry] | None:
-        if not cookie and directory.is_watched and self._watcher.has_event(directory):
+        if not cookie and directory.is_watched and self._watcher.has_naming_event(directory):
             return None
         return self._dentries.entries(directory, cookie, count)
 

@@ -28,6 +28,7 @@ MODIFIED: int = In.IN_MODIFY
 ATTRIBUTES_CHANGED: int = In.IN_ATTRIB
 CLOSED_AFTER_WRITING: int = In.IN_CLOSE_WRITE
 ARRIVED: int = In.IN_CREATE | In.IN_MOVED_TO
+MOVED_IN: int = In.IN_MOVED_TO
 LEFT: int = In.IN_DELETE | In.IN_MOVED_FROM
 UNMOUNTED: int = In.IN_UNMOUNT
 WATCH_ENDED: int = In.IN_IGNORED
@@ -40,7 +41,8 @@ _READ_BYTES, _MOST_READ_BYTES = 1 << 15, 1 << 20
 _PAUSE_SECONDS = 0.05  # between batches, in which the kernel merges repeated events
 _AFTER_OVERFLOW_SECONDS = 60.0
 
-Changes = dict[tuple[Node, bytes], int]  # event bits by watched node and name; b"" is the node itself
+Heard = dict[bytes, int]  # event bits by name; b"" is the watched node itself
+Changes = dict[Node, Heard]
 
 
 class Watcher:
@@ -52,18 +54,17 @@ class Watcher:
         self._removals = 0
         self._shortage: str | None = None
         self.next_batch = 1  # an event from before now is in the batch of this number, or an earlier one
-        self._reading = threading.Lock()  # guards the eight below
-        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._reading = threading.Lock()  # guards the seven below
+        self._buffer = bytearray(_READ_BYTES)
         self._unparsed = bytearray()  # most are echoes of our own changes, and cost less in one batch
-        self._pending: Changes = {}  # read from the kernel, but not yet applied
-        self._applying: Changes = {}
-        self._renamed_in: tuple[set[Node], set[Node]] = set(), set()  # directories, for each of those two
+        self._pending: dict[int, Heard] = {}  # by watch: read from the kernel, but not yet applied
+        self._applying: dict[int, Heard] = {}
         self._carried: dict[int, int] = {}  # by a rename's cookie: a write's event goes along with the file
         self._overflowed = False
         self._asleep = False
         self._alarm_out, self._alarm_in = os.pipe()
         self._mount_table = os.open("/proc/self/mountinfo", os.O_RDONLY)
-        self._read_into: Callable[[memoryview], int | None] = lambda buffer: None
+        self._read_into: Callable[[bytearray], int | None] = lambda buffer: None
         self._fd = inotify_c.inotify_init()
         if self._fd < 0:
             self._note_shortage("no inotify instance is left (raise fs.inotify.max_user_instances)")
@@ -92,27 +93,32 @@ class Watcher:
             work = on_changes, on_overflow, on_mounts
             threading.Thread(target=self._run, args=work, name="watcher", daemon=True).start()
 
-    def has_event(self, directory: Node, name: bytes | None = None) -> bool:
-        """Whether an event for a name, or for any that came or went, is yet to be applied."""
+    def has_event(self, directory: Node, name: bytes) -> bool:
+        """Whether an event for a name is yet to be applied."""
         with self._reading:
             self._read()
-            unparsed = self._unparsed
-            if self._asleep and unparsed:
-                self._asleep = False
-                os.write(self._alarm_in, b"!")
-            if name is None or name in unparsed or _OVERFLOW in unparsed or len(unparsed) > _READ_BYTES:
-                self._parse()
-            if self._overflowed:
-                return True
-            if name is None:
-                return any(directory in each for each in self._renamed_in)
-            return (directory, name) in self._pending or (directory, name) in self._applying
+            if unparsed := self._unparsed:
+                if self._asleep:
+                    self._wake()
+                if unparsed.find(name) >= 0 or len(unparsed) > _READ_BYTES:
+                    self._parse()
+            watch = self._watches.get(directory, 0)
+            return (
+                self._overflowed
+                or name in self._pending.get(watch, ())
+                or name in self._applying.get(watch, ())
+            )
+
+    def has_naming_event(self, directory: Node) -> bool:
+        """Whether an event for any name that came or went is yet to be applied."""
+        with self._reading:
+            heard = self._unapplied(directory)
+            return self._overflowed or any(events & _NAMING for each in heard for events in each.values())
 
     def pending_names(self, directory: Node) -> set[bytes]:
         """The names in a directory whose events are yet to be applied."""
-        self.has_event(directory)
         with self._reading:
-            return {name for node, name in (*self._pending, *self._applying) if node is directory}
+            return {name for each in self._unapplied(directory) for name in each}
 
     def shares_watch(self, node: Node, path: bytes) -> bool:
         """Whether a path leads to the very inode of the kernel that a watched node stands for."""
@@ -184,42 +190,57 @@ class Watcher:
             if changes or overflowed:
                 del changes
                 with self._reading:
-                    self._applying, self._renamed_in = {}, (self._renamed_in[0], set())
+                    self._applying = {}
                 time.sleep(_PAUSE_SECONDS)
+
+    def _unapplied(self, directory: Node) -> list[Heard]:
+        self._read()
+        if self._asleep and self._unparsed:
+            self._wake()
+        self._parse()
+        watch = self._watches.get(directory, 0)
+        return [each[watch] for each in (self._pending, self._applying) if watch in each]
+
+    def _wake(self) -> None:
+        self._asleep = False
+        os.write(self._alarm_in, b"!")
 
     def _take_batch(self) -> tuple[Changes, bool]:
         with self._reading:
             self.next_batch += 1
             self._read()
             self._parse()
-            self._applying, self._pending, self._carried = self._pending, {}, {}
-            self._renamed_in = set(), self._renamed_in[0]
+            self._applying = {watch: heard for watch, heard in self._pending.items() if watch in self._nodes}
+            self._pending, self._carried = {}, {}
             overflowed, self._overflowed = self._overflowed, False
-            self._asleep = not (self._applying or overflowed)
-            return self._applying, overflowed
+            changes = {
+                node: heard for watch, heard in self._applying.items() for node in self._nodes.get(watch, ())
+            }
+            self._asleep = not (changes or overflowed)
+            return changes, overflowed
 
     def _read(self) -> None:
         while count := self._read_into(self._buffer):
-            self._unparsed += self._buffer[:count]
+            self._unparsed += (events := self._buffer[:count])
+            if 0xFF in events and _OVERFLOW in events:  # one byte is found much faster
+                self._parse()
+                self._wake()
             if count < _READ_BYTES // 2 or len(self._unparsed) >= _MOST_READ_BYTES:
                 break
 
     def _parse(self) -> None:
-        events, changes, at = bytes(self._unparsed), self._pending, 0
+        events, at, last_watch = bytes(self._unparsed), 0, None
         self._unparsed.clear()
         unpack, header_bytes, end = _EVENT.unpack_from, _EVENT.size, len(events)
         while at < end:
             watch, mask, cookie, length = unpack(events, at)
             at += header_bytes + length
-            for node in self._nodes.get(watch, ()):
-                key = node, events[at - length : at].rstrip(b"\0")
-                heard = changes.get(key, 0) | mask
-                if mask & _NAMING:
-                    self._renamed_in[0].add(node)
-                    if mask & In.IN_MOVED_FROM:
-                        self._carried[cookie] = heard & _WRITES
-                    elif mask & In.IN_MOVED_TO:
-                        heard |= self._carried.get(cookie, 0)
-                changes[key] = heard
-            if watch < 0 and mask & In.IN_Q_OVERFLOW:
-                self._overflowed = True
+            if watch != last_watch:
+                last_watch, heard = watch, self._pending.setdefault(watch, {})
+                self._overflowed |= watch < 0
+            name = events[at - length : at].rstrip(b"\0")
+            if cookie and mask & In.IN_MOVED_FROM:
+                self._carried[cookie] = heard.get(name, 0) & _WRITES
+            elif cookie:
+                mask |= self._carried.get(cookie, 0)
+            heard[name] = heard[name] | mask if name in heard else mask

@@ -4,7 +4,7 @@ import _thread
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -26,6 +26,7 @@ from dirprio.fs.inodes.nodes import (
     Xattrs,
 )
 from dirprio.fs.inodes.store import NodeStore
+from dirprio.source.descriptors import WRITE
 
 _NODE_LOCKS = 1021
 
@@ -212,12 +213,15 @@ class InodeTable:
         with self._lock:
             return self._store.kernel_sizes.is_append(node, offset, size_bytes)
 
-    def note_close_event(self, watched: Node, name: bytes, is_ours: Callable[[Node], bool]) -> None:
+    def note_close_events(self, watched: Node, names: list[bytes]) -> None:
         """Once inotify has reported our own close of a file, the next close is someone else's."""
+        peek = self._store.descriptors.peek
         with self._lock:
-            node = watched.children.get(name) if isinstance(watched, Directory) else watched
-            if node is not None and is_ours(node):
-                node.flags &= ~OPENED
+            for node in map(
+                watched.children.get if isinstance(watched, Directory) else lambda _: watched, names
+            ):
+                if node is not None and peek(node, WRITE) is None:
+                    node.flags &= ~OPENED
 
     def record_xattrs(self, node: Node, xattrs: Xattrs | None) -> None:
         """None: they must be read again."""
