@@ -257,8 +257,9 @@ class BlockCache:
 
     def discard_file(self, file: CachedFile, first_index: int = 0) -> None:
         if file.blocks:
-            for block in [block for block in file.blocks.values() if block.index >= first_index]:
-                self.discard(block)
+            for block in list(file.blocks.values()):
+                if block.index >= first_index:
+                    self.discard(block)
 
     def assign(self, file: CachedFile, rule: Rule | None) -> None:
         """Put a file under a rule. Its resident blocks move at once, to the young end of their new level."""

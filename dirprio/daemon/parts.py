@@ -26,6 +26,7 @@ from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
 from dirprio.fs.inodes.inherited import InheritedNodes
 from dirprio.fs.inodes.listing import seed_cookies
+from dirprio.fs.inodes.plain_names import PlainNames
 from dirprio.fs.inodes.priorities import Priorities
 from dirprio.fs.inodes.record import NodeRecord
 from dirprio.fs.inodes.snapshot import Snapshot
@@ -38,6 +39,7 @@ from dirprio.fs.opens.after_lock import AfterLock
 from dirprio.fs.opens.handles import Opens
 from dirprio.fs.opens.locks import Locks
 from dirprio.fs.opens.open_state import OpenState
+from dirprio.fs.plain import PlainFiles
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.reconnection import Reconnection
@@ -153,6 +155,22 @@ def build_filesystem(
         below = Below(source.root, table, blocks, source.descriptors, opener, coherence, writer)
         data = DelayedWrites(write_back, OverlayReader(reader, coherence, write_back), direct, below)
 
+    activity, device_guard, plain = Activity(), DeviceGuard(source, options.mountpoint), None
+    if not (options.write_back or disk or needs.track_opens or synchronous):
+        plain = PlainFiles(
+            source,
+            table,
+            dentries,
+            PlainNames(store),
+            blocks,
+            opener,
+            watcher,
+            tree,
+            xattrs,
+            device_guard,
+            activity,
+        )
+
     # Opens and locks
     opens = locks = open_state = None
     if needs.track_opens:
@@ -185,10 +203,11 @@ def build_filesystem(
         reader=reader,
         writer=writer,
         data=data,
+        plain=plain,
         opens=opens,
         locks=locks,
-        device_guard=DeviceGuard(source, options.mountpoint),
-        activity=Activity(),
+        device_guard=device_guard,
+        activity=activity,
         stale=StaleNodes(store),
         succession=succession,
         ahead=ahead,

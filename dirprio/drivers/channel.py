@@ -52,7 +52,7 @@ WAKE_SIGNAL = signal.SIGURG  # it needs a handler, which may do nothing
 MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
 _CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
-_CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has outlasted a tick
+_CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has kept another waiting
 _OFTEN_LONG = (Op.READ, Op.FSYNC, Op.FSYNCDIR)
 _ONCE_A_FILE = frozenset(map(int, (Op.LSEEK, Op.OPEN, Op.FLUSH, Op.RELEASE)))
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
@@ -151,15 +151,17 @@ class Channel:
 
     def await_idle(self, seconds: float) -> bool:
         """Wait for a moment at which no request is pending or being served."""
-        pending = select.poll()
-        pending.register(self._fd, select.POLLIN)
         deadline = time.monotonic() + seconds
         calm = 0
         while calm < 3 and time.monotonic() < deadline:  # a request is in no list just after it is read
-            is_pending = any(events == select.POLLIN for _, events in pending.poll(0))
-            calm = 0 if is_pending or self._jobs.by_unique or self._inline[1] else calm + 1
+            calm = 0 if self._is_request_pending() or self._jobs.by_unique or self._inline[1] else calm + 1
             time.sleep(TICK_SECONDS)
         return calm == 3
+
+    def _is_request_pending(self) -> bool:
+        pending = select.poll()
+        pending.register(self._fd, select.POLLIN)
+        return any(events == select.POLLIN for _, events in pending.poll(0))
 
     def _spawn(self) -> None:
         threading.Thread(target=self._run, name="requests", daemon=True).start()
@@ -247,7 +249,11 @@ class Channel:
                 continue
             header = unpack(buffer)
             opcode = header[OPCODE]
-            if opcode in quick and (reply := answer(quick[opcode], header, buffer)) is not None:
+            try:
+                reply = quick[opcode](header, buffer) if opcode in quick else None
+            except Exception as error:
+                reply = _failure(error, header)
+            if reply is not None:
                 send(header, reply)
                 if lingers and opcode in _ONCE_A_FILE:
                     self._poller.await_next_file()
@@ -255,7 +261,10 @@ class Channel:
                 inline.append(header)
                 if not monitor.has_seen_inline:
                     monitor.note_inline()
-                reply = answer(brief[opcode], header, buffer)
+                try:
+                    reply = brief[opcode](header, buffer)
+                except Exception as error:
+                    reply = _failure(error, header)
                 try:
                     inline.pop()
                 except IndexError:  # the monitor has made it a job, and given the lead away
@@ -362,12 +371,17 @@ class Channel:
             header, now = inline.pop(), time.monotonic()
             self._staff(spare=1)
             lane = self._jobs.lane(self._fallbacks.lane_of(header, buffer))
+            if self._is_request_pending():
+                self._cautious_until = now + _CAUTIOUS_SECONDS
             self._lay_down_lead(Job(header, buffer, lane, now))
-            self._cautious_until = now + _CAUTIOUS_SECONDS
 
 
 def answer(handler: Handler, header: Header, request: Request) -> Reply:
     try:
         return handler(header, request)
     except Exception as error:
-        return errno_of(error, Op(header[OPCODE]).name)
+        return _failure(error, header)
+
+
+def _failure(error: Exception, header: Header) -> int:
+    return errno_of(error, Op(header[OPCODE]).name)

@@ -38,7 +38,9 @@ class DeviceGuard:
 
     def check(self, node: Node, pid: int) -> None:
         """Before a file is emptied or removed."""
-        is_beneath = not self._source.is_on_root_mount(node.volume)
+        is_beneath = node.volume is not self._source.root_volume and not self._source.is_on_root_mount(
+            node.volume
+        )
         if not is_beneath and (self._is_in_place or not node.is_file or not node.size_bytes):
             return
         intent = self._intent(pid)

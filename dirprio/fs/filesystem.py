@@ -34,6 +34,7 @@ from dirprio.fs.namespace import Caller, Namespace
 from dirprio.fs.opens.handles import Opens
 from dirprio.fs.opens.locks import Locks
 from dirprio.fs.opens.open_file import SOURCE_OPEN_FLAGS, OpenFile
+from dirprio.fs.plain import PlainFiles
 from dirprio.fs.process_bypass import ProcessBypass
 from dirprio.fs.reading import Reader
 from dirprio.fs.reconnection import Reconnection
@@ -72,6 +73,7 @@ class Filesystem:
     reader: Reader
     writer: Writer
     data: FileData
+    plain: PlainFiles | None  # a short way for some of the changes that the others make
     opens: Opens | None  # it and the next are there if opens are followed
     locks: Locks | None
     device_guard: DeviceGuard

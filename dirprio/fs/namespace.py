@@ -21,7 +21,7 @@ from dirprio.fs.inodes.nodes import (
 )
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.tree import Tree
-from dirprio.fs.xattrs import DEFAULT_ACL, ExtendedAttributes
+from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.source import credentials, syscalls
 from dirprio.source.credentials import Credentials
 from dirprio.source.descriptors import WRITE, Descriptor
@@ -159,11 +159,7 @@ class Namespace:
         return not (directory.is_watched and os.access(name, os.F_OK, dir_fd=above.fd, follow_symlinks=False))
 
     def _masked(self, directory: Directory, mode: int, caller: Caller) -> int:
-        """The umask yields to a default ACL, which the source applies. The daemon's own umask is zero."""
-        mode = stat.S_IMODE(mode)
-        if mode & caller.umask and self._xattrs.get(directory, DEFAULT_ACL) is None:
-            return mode & ~caller.umask
-        return mode
+        return self._xattrs.masked(directory, stat.S_IMODE(mode), caller.umask)
 
     def _make(
         self,
@@ -195,12 +191,12 @@ class Namespace:
                 self._descriptors.pin(node, made)
             elif directory.volume.ignores_case is None:
                 case.probe(directory.volume, above, name)
-        with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
-            if isinstance(node, Directory):
+        if opened is not None:
+            self._xattrs.note_new(node, opened)
+        elif isinstance(node, Directory):
+            with suppress(OSError):  # what the kernel is about to ask costs less now than in its own request
                 self._coherence.refresh(node)  # which also watches it
                 self._tree.entries(node, 0, 0)
-            elif opened is not None and not os.listxattr(opened.fd):
-                self._table.record_xattrs(node, ())
         return node, made
 
     def _as_caller(

@@ -10,6 +10,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes.nodes import Node, Xattrs
 from dirprio.fs.inodes.table import InodeTable
+from dirprio.source.descriptors import Descriptor
 from dirprio.source.source import Source
 
 ACCESS_ACL, DEFAULT_ACL = ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
@@ -38,6 +39,18 @@ class ExtendedAttributes:
                     return os.getxattr(descriptor.path, name)
                 return value
         return None
+
+    def masked(self, directory: Node, mode: int, umask: int) -> int:
+        """A new file's mode. The umask yields to a default ACL, which the source applies; our own is zero."""
+        return mode & ~umask if mode & umask and self.get(directory, DEFAULT_ACL) is None else mode
+
+    def note_new(self, node: Node, opened: Descriptor) -> None:
+        """The kernel is about to ask about a new file, and that costs less now than in its own request."""
+        try:
+            if not os.listxattr(opened.fd):
+                self._table.record_xattrs(node, ())
+        except OSError:
+            return
 
     def set(
         self, node: Node, name: bytes, value: bytes | None, flags: int = 0, clear_set_gid: bool = False

@@ -1,6 +1,7 @@
 """Open files of the source: a bounded set of recent ones, and those that must not be lost."""
 
 import fcntl
+import itertools
 import logging
 import os
 import threading
@@ -119,7 +120,7 @@ class DescriptorCache:
         threading.Thread(target=self._close_idle, name="descriptors", daemon=True).start()
 
     def get(self, owner: Hashable, kind: int) -> Descriptor | None:
-        if kind == WRITE and self._writers:
+        if self._writers and kind == WRITE:
             for writer in self._writers.get(owner, ()):
                 if not writer.opened_to_append:
                     return writer
@@ -194,14 +195,8 @@ class DescriptorCache:
             descriptor.owner, descriptor.unreported = owner, self.close_errors
         with self._lock:
             descriptor = self._recent.setdefault((owner, kind), descriptor)
-            oldest = None
-            if len(self._recent) > self._limit:
-                key = next((key for key in self._recent if not self._is_in_use(key)), None)
-                oldest = None if key is None else self._recent.pop(key)
-                if key is not None and oldest is not None and self.may_hang_apart(key[0]):
-                    self._discard(key[0], oldest)
-                    oldest = None
-        del oldest
+            evicted = self._evict() if len(self._recent) > self._limit else None
+        del evicted
         self._wake()
         return descriptor
 
@@ -223,14 +218,13 @@ class DescriptorCache:
     def release(self, owner: Hashable) -> None:
         """Give up every descriptor of an owner, without blocking."""
         with self._lock:
-            recent = self._recent
-            found = recent.pop((owner, PATH), None), recent.pop((owner, READ), None)
-            for descriptor in (*found, recent.pop((owner, WRITE), None), self._pinned.pop(owner, None)):
-                if descriptor is not None:
-                    self._discard(owner, descriptor)
-            if (program := self._programs.pop(owner, None)) is not None:
-                self._unclosed.append(program)
-            del found, descriptor, program  # or the last reference, and the close, could be ours
+            for key in ((owner, PATH), (owner, READ), (owner, WRITE)):
+                if key in self._recent:
+                    self._discard(owner, self._recent.pop(key))
+            if owner in self._pinned:
+                self._discard(owner, self._pinned.pop(owner))
+            if owner in self._programs:
+                self._unclosed.append(self._programs.pop(owner))
         if self._unclosed:
             self._wake()
 
@@ -276,6 +270,17 @@ class DescriptorCache:
         else:
             self._closers.add(filesystem, descriptor)
 
+    def _evict(self) -> list[Descriptor]:
+        """Take out the oldest few, for the caller to close once it has let go of the lock."""
+        unused = (key for key in self._recent if not self._is_in_use(key))
+        evicted = []
+        for key in list(itertools.islice(unused, 1 + self._limit // 32)):
+            if self.may_hang_apart(key[0]):
+                self._discard(key[0], self._recent.pop(key))
+            else:
+                evicted.append(self._recent.pop(key))
+        return evicted
+
     def _is_in_use(self, key: tuple[Hashable, int]) -> bool:
         return key[1] == READ and key[0] in self._opens
 
@@ -285,9 +290,9 @@ class DescriptorCache:
 
     def _release_idle(self, now: float) -> None:
         with self._lock:
-            idle = []
+            idle, soonest = [], min(IDLE_WRITER_SECONDS, IDLE_SECONDS)
             for key, descriptor in self._recent.items():  # the longest unused come first
-                if (seconds := now - descriptor.used_at) <= min(IDLE_WRITER_SECONDS, IDLE_SECONDS):
+                if (seconds := now - descriptor.used_at) <= soonest:
                     break
                 if seconds > (IDLE_WRITER_SECONDS if key[1] == WRITE else IDLE_SECONDS):
                     idle.append(key)

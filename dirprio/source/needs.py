@@ -36,6 +36,7 @@ class Needs:
         unenforced = volume.mount.flags - self.flags - ({"noexec"} if self.track_opens else set())
         for flag in sorted(unenforced & _MODE_BITS.keys()):
             volume.hidden_mode_bits |= _MODE_BITS[flag]
+            volume.is_plain = False
             log.warning("%s is %s, so its files are shown without those mode bits", place, flag)
         volume.flush_each_write = volume.kind.close_matters and not (self.track_opens or self.declined)
         if volume.flush_each_write:

@@ -31,6 +31,7 @@ class Volume:
         self.has_generations = kind.identity is Identity.GENERATION
         self.copies_up = kind.identity is Identity.COPY_UP
         self.stable_inodes = self.has_generations or self.copies_up
+        self.is_plain = self.has_generations and not self.remote  # it may go the short way
         # None until a name has been tried in another case.
         self.ignores_case = None if kind.case is Case.BY_FILESYSTEM else kind.case is Case.ALWAYS
         self.tier_prefix = b""  # sets its files apart in the disk tier

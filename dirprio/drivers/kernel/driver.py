@@ -17,6 +17,7 @@ from dirprio.drivers.kernel.callers import Callers
 from dirprio.drivers.kernel.fallbacks import KernelFallbacks
 from dirprio.drivers.kernel.invalidations import Invalidations
 from dirprio.drivers.kernel.open_requests import OpenRequests
+from dirprio.drivers.kernel.plain_requests import PlainRequests
 from dirprio.drivers.kernel.queries import Queries
 from dirprio.drivers.kernel.resent import Resent, read_resent
 from dirprio.drivers.kernel.unsaved import UnsavedWrites
@@ -87,7 +88,10 @@ class KernelDriver:
         self._invalidations = Invalidations(connection.fd, [control])
         fs.table.listen(self._invalidations)
         queries = Queries(fs, self._invalidations, kernel_cache)
-        slow = queries.slow | Updates(fs, queries, connection.features, kernel_cache).slow
+        updates = Updates(fs, queries, connection.features, kernel_cache)
+        slow = queries.slow | updates.slow
+        if fs.plain is not None:
+            slow |= PlainRequests(fs.plain, fs.table.by_id, queries, updates).slow
         quick = queries.quick
         stale: dict[int, Handler] = {Op.READDIRPLUS: queries.readdir_without_nodes}
         if fs.opens is not None and fs.locks is not None:

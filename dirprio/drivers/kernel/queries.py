@@ -7,16 +7,18 @@ import time
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.invalidations import Invalidations
-from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
+from dirprio.drivers.protocol import BODY, LENGTH, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.attributes import unpack
 from dirprio.fs.inodes.listing import DOT_DOT_COOKIE
 from dirprio.fs.inodes.nodes import FOREVER, Directory, Node
 from dirprio.fs.tree import as_directory
 
-_A_YEAR = 365 * 86400, 0  # seconds and nanoseconds
+_YEAR_SECONDS = 365 * 86400
+_A_YEAR = _YEAR_SECONDS, 0  # seconds and nanoseconds
+_pack_entry = fuse.ENTRY_OUT.pack
 _SECTOR_BYTES = 512
-_VALID_FOR_GOOD = fuse.ATTR_OUT.pack(*_A_YEAR)
+VALID_FOR_GOOD = fuse.ATTR_OUT.pack(*_A_YEAR)
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
 _ABSENT_FOR_GOOD = fuse.ENTRY_OUT.pack(0, 0, _A_YEAR[0], 0, 0, 0) + _NO_ATTRS
@@ -72,6 +74,10 @@ class Queries:
     def entry(self, node: Node) -> bytes:
         """The reply that hands a held node, and that hold, to the kernel."""
         self._record.count_lookup(node)
+        if node.expires == FOREVER and node.id == node.inode and (above := node.parent) and above.is_plain():
+            return _pack_entry(
+                node.id, node.generation, _YEAR_SECONDS, _YEAR_SECONDS, 0, 0
+            ) + self._fs.attributes(node)
         seconds, nanoseconds = _time_to_live(node.expires)
         generation = node.generation if node.id == node.inode else 0  # any other id is never used twice
         if node.parent is None or node.parent.shares_dentries:
@@ -81,19 +87,19 @@ class Queries:
         return entry + self._fs.attributes(node)
 
     def attributes(self, node: Node) -> bytes:
-        if node.expires == FOREVER:
-            return _VALID_FOR_GOOD + self._fs.attributes(node)
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
         return as_directory(self._nodes[node_id])
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
-        directory = self.directory(header[NODE_ID])
+        directory = as_directory(self._nodes[header[NODE_ID]])
         names = self._ahead if directory.volume.remote else self._tree
-        found = names.cached_lookup(directory, name_at(request, BODY))
+        found = names.cached_lookup(directory, request[BODY : header[LENGTH] - 1])
         if found is None:
             return None
+        if found == FOREVER and not directory.volume.remote:
+            return _ABSENT_FOR_GOOD
         return self.entry(found) if isinstance(found, Node) else absent(directory, found)
 
     def lookup(self, header: Header, request: Request) -> Reply:
@@ -113,6 +119,8 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
+        if node.expires == FOREVER:
+            return VALID_FOR_GOOD + self._fs.attributes(node)
         return self.attributes(node) if node.is_valid else None
 
     def getattr(self, header: Header, request: Request) -> Reply:

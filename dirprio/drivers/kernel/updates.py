@@ -11,13 +11,15 @@ from dirprio.fs.namespace import Caller
 from dirprio.fs.writing import Changes
 from dirprio.source.syscalls import UTIME_NOW, UTIME_OMIT, Timespec
 
-_ANY_CHANGE = (
+ANY_CHANGE = (
     fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID | fuse.FATTR_SIZE | fuse.FATTR_ATIME | fuse.FATTR_MTIME
 )
-_WRITE_DATA = BODY + fuse.WRITE_IN.size
+_ATIME_BITS, _MTIME_BITS = fuse.FATTR_ATIME | fuse.FATTR_ATIME_NOW, fuse.FATTR_MTIME | fuse.FATTR_MTIME_NOW
+WRITE_DATA = BODY + fuse.WRITE_IN.size
 _RMDIR = int(Op.RMDIR)
-_MKNOD_NAME = BODY + fuse.MKNOD_IN.size
-_COPIED_BYTES = 32 << 10  # a write up to this size is copied, and the copy can be the cached block itself
+MKNOD_NAME = BODY + fuse.MKNOD_IN.size
+_SETXATTR_MORE = BODY + fuse.SETXATTR_IN.size
+COPIED_BYTES = 32 << 10  # a write up to this size is copied, and the copy can be the cached block itself
 
 
 class Updates:
@@ -28,7 +30,7 @@ class Updates:
         self._entry = queries.entry
         self._attributes = queries.attributes
         self._directory = queries.directory
-        self._has_setxattr_ext = bool(features & fuse.Feature.SETXATTR_EXT)
+        self.has_setxattr_ext = bool(features & fuse.Feature.SETXATTR_EXT)
         self._kernel_cache = kernel_cache
         self._opened = fuse.OPEN_OUT.pack(fuse.FOPEN_KEEP_CACHE if kernel_cache else fuse.FOPEN_DIRECT_IO)
         self.slow: dict[int, Handler] = {
@@ -58,8 +60,8 @@ class Updates:
         is_mapped = write_flags & fuse.WRITE_CACHE
         append = open_flags & os.O_APPEND != 0 and not is_mapped and fs.is_append(node, offset)
         clear_set_id = write_flags & fuse.WRITE_KILL_SUIDGID != 0
-        end = _WRITE_DATA + length
-        data = request[_WRITE_DATA:end] if length <= _COPIED_BYTES else memoryview(request)[_WRITE_DATA:end]
+        end = WRITE_DATA + length
+        data = request[WRITE_DATA:end] if length <= COPIED_BYTES else memoryview(request)[WRITE_DATA:end]
         through = fs.descriptor_of(handle) if handle else None
         written = fs.write(node, offset, data, pid, append, clear_set_id, through)
         while is_mapped and written < length:  # the kernel takes any reply to these as complete
@@ -85,11 +87,8 @@ class Updates:
         if valid & (fuse.FATTR_UID | fuse.FATTR_GID):
             changes.owner = uid if valid & fuse.FATTR_UID else -1, gid if valid & fuse.FATTR_GID else -1
         if valid & (fuse.FATTR_ATIME | fuse.FATTR_MTIME):
-            changes.times = (
-                _time(valid, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, (atime, atime_nsec)),
-                _time(valid, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, (mtime, mtime_nsec)),
-            )
-        if not valid & _ANY_CHANGE:
+            changes.times = times_of(valid, atime, atime_nsec, mtime, mtime_nsec)
+        if not valid & ANY_CHANGE:
             # Either chown(-1, -1) or "remove privileges"; the first does both.
             changes.owner = -1, -1
         self._fs.change(node, changes, header[PID])
@@ -114,7 +113,7 @@ class Updates:
 
     def mknod(self, header: Header, request: Request) -> Reply:
         mode, device, umask = fuse.MKNOD_IN.unpack_from(request, BODY)
-        directory, name = self._directory(header[NODE_ID]), name_at(request, _MKNOD_NAME)
+        directory, name = self._directory(header[NODE_ID]), name_at(request, MKNOD_NAME)
         return self._entry(self._namespace.make_node(directory, name, mode, device, _caller(header, umask)))
 
     def mkdir(self, header: Header, request: Request) -> Reply:
@@ -146,17 +145,7 @@ class Updates:
         return b""
 
     def setxattr(self, header: Header, request: Request) -> Reply:
-        length, flags = fuse.SETXATTR_IN.unpack_from(request, BODY)
-        at, more_flags = BODY + fuse.SETXATTR_IN.size, 0
-        if self._has_setxattr_ext:
-            (more_flags,) = fuse.SETXATTR_EXT_IN.unpack_from(request, at)
-            at += fuse.SETXATTR_EXT_IN.size
-        name = name_at(request, at)
-        at += len(name) + 1
-        clear_set_gid = bool(more_flags & fuse.SETXATTR_ACL_KILL_SGID)
-        self._fs.set_xattr(
-            self._nodes[header[NODE_ID]], name, request[at : at + length], flags, clear_set_gid
-        )
+        self._fs.set_xattr(self._nodes[header[NODE_ID]], *xattr_of(request, self.has_setxattr_ext))
         return b""
 
     def removexattr(self, header: Header, request: Request) -> Reply:
@@ -168,7 +157,28 @@ def _caller(header: Header, umask: int = 0) -> Caller:
     return Caller(header[UID], header[GID], header[PID], umask)
 
 
-def _time(valid: int, given_bit: int, now_bit: int, given: Timespec) -> Timespec:
-    if valid & now_bit:
-        return 0, UTIME_NOW
-    return given if valid & given_bit else (0, UTIME_OMIT)
+def xattr_of(request: Request, is_extended: bool) -> tuple[bytes, bytes, int, bool]:
+    """A SETXATTR's name, value and flags, and whether it is to clear the set-group-ID bit."""
+    length, flags = fuse.SETXATTR_IN.unpack_from(request, BODY)
+    at, more_flags = _SETXATTR_MORE, 0
+    if is_extended:
+        (more_flags,) = fuse.SETXATTR_EXT_IN.unpack_from(request, at)
+        at += fuse.SETXATTR_EXT_IN.size
+    end = request.find(b"\0", at) + 1
+    return (
+        request[at : end - 1],
+        request[end : end + length],
+        flags,
+        more_flags & fuse.SETXATTR_ACL_KILL_SGID != 0,
+    )
+
+
+def times_of(
+    valid: int, atime: int, atime_nsec: int, mtime: int, mtime_nsec: int
+) -> tuple[Timespec, Timespec]:
+    """The access and modification times that a SETATTR asks for."""
+    if valid & _ATIME_BITS != fuse.FATTR_ATIME:
+        atime, atime_nsec = 0, UTIME_NOW if valid & fuse.FATTR_ATIME_NOW else UTIME_OMIT
+    if valid & _MTIME_BITS != fuse.FATTR_MTIME:
+        mtime, mtime_nsec = 0, UTIME_NOW if valid & fuse.FATTR_MTIME_NOW else UTIME_OMIT
+    return (atime, atime_nsec), (mtime, mtime_nsec)

@@ -20,6 +20,7 @@ from dirprio.source.permissions import as_owner
 from dirprio.source.source import Source
 
 GONE = (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
+_PROGRAM_STARTS = b"#!", b"\x7fE", b"PK"
 _ELF, _ELF_TYPE, _RUNNABLE_TYPES = b"\x7fELF", slice(16, 18), (b"\2\0", b"\3\0", b"\0\2", b"\0\3")
 
 
@@ -32,6 +33,8 @@ class Opener:
 
     def directory(self, node: Directory) -> Descriptor:
         """A descriptor for the *at calls."""
+        if (found := self._descriptors.get(node, PATH)) is not None:
+            return found
         unopened = []
         ancestor: Directory | None = node
         while ancestor is not None:
@@ -120,6 +123,8 @@ class Opener:
         A running program's pages may be read long after it has been replaced in the source, and
         without opens we cannot know what runs. Filesystems beneath the source would be kept busy.
         """
+        if start[:2] not in _PROGRAM_STARTS:
+            return
         is_program = start[:2] == b"#!" or (start[:4] == _ELF and start[_ELF_TYPE] in _RUNNABLE_TYPES)
         if not (is_program or (start[:2] == b"PK" and node.name.endswith(b".jar"))):
             return

@@ -189,6 +189,26 @@ class Blocks:
             else:
                 store.invalidate(node)
 
+    def record_append(
+        self, node: Node, attrs: bytes, batch: int, offset: int, data: bytes | memoryview
+    ) -> None:
+        """A plain file now ends with `data`, and has changed in no other way.
+
+        It needs no `begin_change`: whatever a reader got meanwhile from before the old end is still true.
+        """
+        start = offset % self.block_size_bytes
+        end = start + len(data)
+        with self._lock:
+            node.attrs, node.modified_in = attrs, batch
+            node.version += 2
+            if end > self.block_size_bytes or offset >= WRITE_AROUND_BYTES:
+                self._apply_write(node, offset, data, offset)
+            elif not start:
+                self._cache.put(node, offset // self.block_size_bytes, end, bytes(data))
+            elif node.blocks and (block := node.blocks.get(offset // self.block_size_bytes)):
+                self._cache.grow(block, end, block.data + data)
+            self._store.balance()
+
     def mark_estimated(self, node: Node) -> None:
         """The attributes that a write has just left were worked out, and not asked of the source."""
         with self._lock:

@@ -60,7 +60,8 @@ class Listing:
         return True
 
     def __contains__(self, name: bytes) -> bool:
-        return self._find(name)[1]
+        at = bisect_left(self._cookies, cookie_of(name))
+        return name in self._names[at : at + 1]
 
     def inode_of(self, name: bytes) -> int | None:
         at, found = self._find(name)
@@ -82,18 +83,20 @@ class Listing:
         lowered = name.lower()
         return is_plain(name) and lowered not in self._lowered and lowered not in self
 
-    def add(self, name: bytes, inode: int, kind: int) -> None:
-        at = bisect_left(self._cookies, cookie := cookie_of(name))
-        if at < len(self._names) and self._names[at] == name:
+    def add(self, name: bytes, inode: int, kind: int) -> int:
+        """Returns how many names there are now."""
+        names, at = self._names, bisect_left(self._cookies, cookie := cookie_of(name))
+        if at < len(names) and names[at] == name:
             self._inodes[at], self._types[at] = inode, kind
-            return
+            return len(names)
         if self._lowered is not None and name.lower() != name:
             self._lowered.add(name.lower())
-        self._names.insert(at, name)
+        names.insert(at, name)
         self._cookies.insert(at, cookie)
         self._inodes.insert(at, inode)
         self._types.insert(at, kind)
         self.cost_bytes += len(name) + _BYTES_PER_NAME
+        return len(names)
 
     def remove(self, name: bytes) -> None:
         at, found = self._find(name)

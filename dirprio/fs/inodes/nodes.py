@@ -25,6 +25,7 @@ FROZEN = 256  # it was replaced while open, and the source now gives its success
 STREAM = 512  # it is being written from empty, so its size is known without asking
 ESTIMATED = 1024  # its attributes were worked out from such writes
 INHERITED = 2048  # from an earlier daemon, and we do not know what size the kernel has for it
+_DECIDING_FLAGS = WATCHED | FOLDS_CASE | RETIRED
 
 Xattrs = tuple[tuple[bytes, bytes | None], ...]  # every name, with the value if it is an ACL
 
@@ -162,6 +163,11 @@ class Directory(Node):
     def shares_dentries(self) -> bool:
         """Whether the kernel may cache look-ups here. It knows neither other spellings nor who asked."""
         return not (self.ignores_case or self.volume.per_caller)
+
+    def is_plain(self) -> bool:
+        """Whether it is watched, minds case and lies on a local filesystem with lasting inode numbers."""
+        volume = self.volume
+        return self.flags & _DECIDING_FLAGS == WATCHED and volume.is_plain and volume.ignores_case is False
 
     def dot_entries(self) -> list[Entry]:
         kind, above = stat.S_IFDIR >> 12, self.parent or self

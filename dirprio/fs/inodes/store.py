@@ -77,6 +77,14 @@ class NodeStore:
         if node.id != node.inode:
             self._aliased[node.inode] = node
 
+    def add_under_its_number(self, node: Node) -> bool:
+        """`add`, for a node with a generation. False if another node has that id or that inode number."""
+        inode = node.inode
+        if inode in self.by_id or inode in self._aliased or not (inode and node.generation):
+            return False
+        self.by_id[inode] = node
+        return True
+
     def index_inherited(self, first_spare_id: int) -> None:
         """Take in the nodes that were put straight into `by_id`. Of two with one number, a named one wins."""
         self._spare_ids = itertools.count(first_spare_id)
@@ -115,6 +123,7 @@ class NodeStore:
         node.refcount -= count
         if not node.refcount:
             self._idle.append(node)
+        if self._idle:
             self.balance()
 
     def attach(self, directory: Directory, name: bytes, node: Node) -> None:

@@ -64,6 +64,15 @@ class InodeTable:
         places = sorted({node.id % _NODE_LOCKS | node.volume.lock_group for node in nodes if node})
         return NodeLocks([self._node_locks[at] for at in places])
 
+    def two_node_locks(
+        self, one: Node, other: Node
+    ) -> tuple[AbstractContextManager[bool], AbstractContextManager[bool]]:
+        """In the order in which they must be taken. The nodes are of one volume."""
+        first, second, group = one.id % _NODE_LOCKS, other.id % _NODE_LOCKS, one.volume.lock_group
+        if first > second:
+            first, second = second, first
+        return self._node_locks[first | group], self._node_locks[second | group]
+
     def add_root(self, root: Directory) -> None:
         with self._lock:
             self._store.add(root)
@@ -127,6 +136,12 @@ class InodeTable:
     def record_unchanged(self, node: Node, attrs: bytes) -> None:
         """Take in attributes that differ at most in access time and block count. Needs the node lock."""
         node.attrs = attrs
+
+    def record_as_expected(self, node: Node, attrs: bytes, times_set_in: int | None = None) -> None:
+        """`record_own_change` for a plain node that nobody else has changed. Needs the node lock."""
+        node.attrs = attrs
+        if times_set_in is not None:
+            node.modified_in = times_set_in
 
     def record_foreign_change(self, node: Node, attrs: bytes) -> None:
         """Needs the node lock."""
