@@ -16,7 +16,7 @@ from dirprio.fs.activity import Activity
 from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.watcher import Watcher
 from dirprio.fs.device_guard import DeviceGuard
-from dirprio.fs.inodes.attributes import pack
+from dirprio.fs.inodes.attributes import pack, unchanged
 from dirprio.fs.inodes.blocks import Blocks
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.nodes import FOREVER, Directory, Node
@@ -93,11 +93,12 @@ class PlainFiles:
             self._note_changed(directory, above)
             file.last = status = os.fstat(file.fd)
             node = self._names.record_created(directory, name, status, syscalls.generation(file.fd))
-            if node is None:
-                node = self._dentries.record_created(
-                    directory, name, self._tree.new_node(status, file.fd), True
-                )
-        file.attrs, file.lock = node.attrs, table.node_lock(node)
+            if node is not None:
+                file.attrs = node.attrs
+            else:
+                candidate, file.attrs = self._tree.new_node(status, file.fd), b""  # it is not plain
+                node = self._dentries.record_created(directory, name, candidate, opened=True)
+        file.lock = table.node_lock(node)
         self._xattrs.note_new(node, file)
         self._descriptors.add(node, WRITE, file)
         return node
@@ -109,7 +110,7 @@ class PlainFiles:
             return None
         with file.lock:
             last = file.last
-            if offset != last.st_size or node.xattrs or last.st_mode & _SET_ID or not file.is_as_left(node):
+            if offset != last.st_size or last.st_mode & _SET_ID or not file.is_as_left(node):
                 return None
             try:
                 written = self._source.write(file, offset, data, False)
@@ -137,13 +138,15 @@ class PlainFiles:
         if type(file) is not _NewFile:
             return None
         with file.lock:
-            if node.xattrs or not file.is_as_left(node):
+            if not file.is_as_left(node):
                 return None
             try:
                 call(file.fd, *arguments)
-            except OSError:
+            except OSError:  # the general way meets the same error, and sees what it has left
                 return None
-            if call is os.setxattr:
+            if (
+                node.xattrs or call is os.setxattr
+            ):  # a chmod rewrites the ACL, and a chown removes capabilities
                 self._table.record_xattrs(node, None)
             last, status = file.last, os.fstat(file.fd)
             attrs = pack(status, node.inode)
@@ -184,7 +187,9 @@ class PlainFiles:
         last = os.fstat(file.fd)
         if (
             last.st_nlink != 1
-            or pack(last, last.st_ino ^ directory.volume.inode_mask) != node.attrs
+            or last.st_dev != node.volume.device
+            or last.st_ino ^ node.volume.inode_mask != node.inode
+            or not unchanged(node.attrs, pack(last, node.inode))
             or syscalls.generation(file.fd) != node.generation
         ):
             return False
@@ -196,16 +201,21 @@ class PlainFiles:
             return False
         self._note_changed(directory, above)
         self._dentries.record_removed(directory, name, False)
-        status = os.fstat(file.fd)
+        try:
+            status = os.fstat(file.fd)
+        except OSError:  # the change is made, and must be reported as made
+            self._table.expire(node)
+            return True
         if status.st_size == last.st_size and status.st_mtime_ns == last.st_mtime_ns and not status.st_nlink:
             self._table.record_as_expected(node, pack(status, node.inode))
         else:
             self._table.record_own_change(node, pack(status, node.inode))
+            self._dentries.end_unlink(node)
         return True
 
     def _note_changed(self, directory: Directory, above: Descriptor) -> None:
         self._dentries.note_names_changed(directory)
         try:
             self._table.record_as_expected(directory, pack(os.fstat(above.fd), directory.inode))
-        except OSError:  # the change is made, and must be reported as made
+        except OSError:
             self._table.expire(directory)

@@ -1,7 +1,6 @@
 """Open files of the source: a bounded set of recent ones, and those that must not be lost."""
 
 import fcntl
-import itertools
 import logging
 import os
 import threading
@@ -270,16 +269,15 @@ class DescriptorCache:
         else:
             self._closers.add(filesystem, descriptor)
 
-    def _evict(self) -> list[Descriptor]:
-        """Take out the oldest few, for the caller to close once it has let go of the lock."""
-        unused = (key for key in self._recent if not self._is_in_use(key))
-        evicted = []
-        for key in list(itertools.islice(unused, 1 + self._limit // 32)):
-            if self.may_hang_apart(key[0]):
+    def _evict(self) -> Descriptor | None:
+        """Take out the oldest, for the caller to close once it has let go of the lock."""
+        for key in self._recent:
+            if not self._is_in_use(key):
+                if not self.may_hang_apart(key[0]):
+                    return self._recent.pop(key)
                 self._discard(key[0], self._recent.pop(key))
-            else:
-                evicted.append(self._recent.pop(key))
-        return evicted
+                break
+        return None
 
     def _is_in_use(self, key: tuple[Hashable, int]) -> bool:
         return key[1] == READ and key[0] in self._opens

@@ -39,7 +39,7 @@ class Source:
         self.descriptors = DescriptorCache(min(_MAX_DESCRIPTORS, open_files // 4))
         self.metadata_reads = 0
         self.is_bare = False  # it is only the mountpoint of a filesystem, and must get no new files
-        self._lock = threading.Lock()  # guards the counters below
+        self._lock = threading.Lock()  # so that a read is counted as a whole
         self._reads = self._read_bytes = self._writes = self._write_bytes = self._busy_ns = 0
         self.volumes = Volumes(path, self.root)
         self.root_volume = self.volumes.root

@@ -7,7 +7,7 @@ import time
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.invalidations import Invalidations
-from dirprio.drivers.protocol import BODY, LENGTH, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
+from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.attributes import unpack
 from dirprio.fs.inodes.listing import DOT_DOT_COOKIE
@@ -95,7 +95,7 @@ class Queries:
     def quick_lookup(self, header: Header, request: Request) -> Reply:
         directory = as_directory(self._nodes[header[NODE_ID]])
         names = self._ahead if directory.volume.remote else self._tree
-        found = names.cached_lookup(directory, request[BODY : header[LENGTH] - 1])
+        found = names.cached_lookup(directory, name_at(request, BODY))
         if found is None:
             return None
         if found == FOREVER and not directory.volume.remote:

@@ -40,7 +40,7 @@ Locks, in the order in which they are taken
    the source, so a hit cannot wait behind one. Single fields may be read without it.
 5. The inner locks of the descriptor cache, the disk tier, the watcher and the queue of invalidations.
 
-Only this package takes the table's lock or changes a node. `NodeStore` has the state, and four thread-safe
-views share it: `InodeTable` (a node's life and attributes), `Dentries` (names), `Blocks` (contents) and
-`Priorities` (rules).
+Only this package takes the table's lock or changes a node. `NodeStore` has the state, and thread-safe
+views share it: `InodeTable` (a node's life and attributes), `Dentries` and `PlainNames` (names), `Blocks`
+(contents) and `Priorities` (rules).
 """

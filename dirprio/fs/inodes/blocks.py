@@ -17,7 +17,7 @@ Update = Callable[[int], bool]
 # The kernel and a local source both have what was just written. Past this offset, a third copy in the normal
 # pool would cost a third of a long write's time, and push out what was read.
 WRITE_AROUND_BYTES = 8 << 20
-_size_and_mode = attributes.SIZE_AND_MODE.unpack_from
+_size, _size_and_mode = attributes.SIZE.unpack_from, attributes.SIZE_AND_MODE.unpack_from
 
 
 class PendingRead:
@@ -51,10 +51,19 @@ class Blocks:
     def cached(self, node: Node, offset: int, length: int) -> Pieces | None:
         """The bytes, if all are in memory. Nothing is counted otherwise."""
         with self._lock:
-            length = min(length, node.size_bytes - offset)
+            resident, size_bytes = node.blocks, _size(node.attrs)[0]
+            if (
+                resident
+                and 0 in resident
+                and not offset
+                and len(whole := resident[0].data) == size_bytes <= length
+            ):
+                self._cache.get(node, 0)  # a small file is read in one piece, and needs no trimming
+                node.account.hit_bytes += size_bytes
+                return [whole]
+            length = min(length, size_bytes - offset)
             if length <= 0:
                 return []
-            resident = node.blocks
             if resident is None:
                 return None
             span = block_span(offset, length, self.block_size_bytes)
@@ -201,6 +210,8 @@ class Blocks:
         with self._lock:
             node.attrs, node.modified_in = attrs, batch
             node.version += 2
+            if node.xattrs:
+                node.xattrs = None
             if end > self.block_size_bytes or offset >= WRITE_AROUND_BYTES:
                 self._apply_write(node, offset, data, offset)
             elif not start:

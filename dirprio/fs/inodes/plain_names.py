@@ -1,7 +1,4 @@
-"""Recording a file that came or went in a plain directory: `fs/plain.py` says what that is.
-
-Each method does under one hold of the lock what several of `Dentries` and `InodeTable` do in general.
-"""
+"""What `fs/plain.py` needs of the table's names, without the cases that a plain directory rules out."""
 
 import os
 import stat
