@@ -5,6 +5,7 @@ import mmap
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -183,6 +184,36 @@ def test_a_write_that_timestamps_hide_shows_after_our_rename(events_delayed, fs,
     fs.rename((root, b"file"), (root, b"moved"), 0, pid=0)
     events_delayed()
     eventually(lambda: read(fs, node) == b"new")
+
+
+def test_the_echoes_of_our_own_changes_cost_no_look_up_and_no_cached_data(
+    events_delayed, fs, source, monkeypatch
+):
+    root, looked_for, look_again = fs.tree.root, [], fs.tree.look_again
+    fs.tree.entries(root)
+    made = [
+        fs.namespace.create(root, b"%d" % n, 0o644, Caller(os.geteuid(), os.getegid(), 0)) for n in range(300)
+    ]
+    for node in made:
+        fs.write(node, 0, b"ours", pid=0, append=False)
+        fs.change(node, Changes(mode=0o600), pid=0)
+    fs.remove(root, made.pop().name, is_directory=False, pid=0)
+    monkeypatch.setattr(fs.tree, "look_again", lambda *more: looked_for.append(more[1]) or look_again(*more))
+    (source / "theirs").touch()
+    events_delayed()
+    eventually(lambda: not any(node.flags & OPENED for node in made))
+    assert looked_for == [b"theirs"]
+    assert all(fs.blocks.contents(node) == {0: b"ours"} for node in made)
+
+
+def test_a_name_is_not_called_absent_once_events_have_been_lost(events_delayed, fs, source):
+    assert fs.tree.lookup(fs.tree.root, b"late") is None
+    with opened(source / "file") as one, opened(source / "other", os.O_WRONLY | os.O_CREAT) as other:
+        for _ in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) // 2 + 1):
+            os.fchmod(one, 0o644)  # in turns, or the kernel would merge them
+            os.fchmod(other, 0o644)
+    (source / "late").touch()
+    assert fs.tree.lookup(fs.tree.root, b"late") is not None
 
 
 def test_a_write_during_our_chmod_is_not_taken_for_part_of_it(events_delayed, fs, source, monkeypatch):

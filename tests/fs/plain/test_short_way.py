@@ -122,6 +122,40 @@ def test_a_file_that_someone_else_has_changed_is_declined(fs, node, source, othe
     assert describe_tree(source) == before
 
 
+@pytest.mark.parametrize("field", ["st_size", "st_mode", "st_nlink", "st_uid", "st_mtime_ns", "st_ctime_ns"])
+def test_one_field_is_enough_where_the_clock_has_not_ticked(fs, node, monkeypatch, field):
+    fstat = os.fstat
+
+    def altered(fd):
+        _, (numbers, others) = fstat(fd).__reduce__()
+        if field in others:
+            return os.stat_result(numbers, others | {field: others[field] ^ 1})
+        at = getattr(stat, field.upper())
+        return os.stat_result((*numbers[:at], numbers[at] ^ 1, *numbers[at + 1 :]), others)
+
+    monkeypatch.setattr(os, "fstat", altered)
+    assert fs.plain.append(node, 4, b"more", 0) is None
+
+
+def test_a_file_that_the_general_way_has_touched_stays_with_it(fs, node):
+    fs.table.record_foreign_change(node, bytes(bytearray(node.attrs)))
+    assert fs.plain.append(node, 4, b"more", 0) is None
+
+
+def test_a_look_up_that_missed_a_name_just_before_we_made_it_looks_again(fs, monkeypatch):
+    lstat, made = os.lstat, []
+
+    def miss_then_make(*arguments, **keywords):
+        monkeypatch.setattr(os, "lstat", lstat)
+        try:
+            return lstat(*arguments, **keywords)
+        finally:
+            made.append(fs.plain.create(fs.tree.root, b"file", 0o644, 0))
+
+    monkeypatch.setattr(os, "lstat", miss_then_make)
+    assert fs.tree.look_again(fs.tree.root, b"file") is made[0] is not None
+
+
 def test_a_new_file_with_the_old_number_and_attributes_is_not_unlinked_for_the_old(fs, node, monkeypatch):
     monkeypatch.setattr(syscalls, "generation", lambda *_: node.generation + 1)
     assert not fs.plain.unlink(fs.tree.root, b"file", 0)
