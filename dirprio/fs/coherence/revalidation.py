@@ -104,7 +104,7 @@ class Coherence:
         if node.flags & ESTIMATED and status.st_size == node.size_bytes:
             self._table.record_own_change(node, attrs, self._watcher.next_batch)
         elif not suspect and attributes.unchanged(node.attrs, attrs):
-            self._table.record_unchanged(node, attrs)
+            self._table.record_as_expected(node, attrs)
         elif not node.flags & FROZEN:
             self._follow_change(node, descriptor, status, attrs)
         return status

@@ -17,7 +17,7 @@ Update = Callable[[int], bool]
 # The kernel and a local source both have what was just written. Past this offset, a third copy in the normal
 # pool would cost a third of a long write's time, and push out what was read.
 WRITE_AROUND_BYTES = 8 << 20
-_size, _size_and_mode = attributes.SIZE.unpack_from, attributes.SIZE_AND_MODE.unpack_from
+_size = attributes.SIZE.unpack_from
 
 
 class PendingRead:
@@ -172,7 +172,7 @@ class Blocks:
             for notify in store.on_own_change:
                 notify(node, old_attrs, *changed)
             same_mode = old_attrs[attributes.MODE_BYTES] == attrs[attributes.MODE_BYTES]
-            old_size_bytes = attributes.SIZE.unpack_from(old_attrs)[0]
+            old_size_bytes = _size(old_attrs)[0]
             as_expected = update(old_size_bytes)
             store.kernel_sizes.note_write(node, old_size_bytes, sum(changed), as_expected)
             if not (as_expected and same_mode):
@@ -183,20 +183,16 @@ class Blocks:
         self, node: Node, attrs: bytes, batch: int, offset: int, data: bytes | memoryview, append: bool
     ) -> None:
         """`end_change` for a write, of which the source took `data`."""
-        store, end = self._store, offset + len(data)
-        with self._lock:
-            self._end(node, batch)
-            old_attrs, node.attrs = node.attrs, attrs
-            for notify in store.on_own_change:
-                notify(node, old_attrs, offset, end - offset)
-            (old_size_bytes, old_mode), (size_bytes, mode) = _size_and_mode(old_attrs), _size_and_mode(attrs)
-            as_expected = size_bytes == max(old_size_bytes, end) and not (append and offset != old_size_bytes)
-            store.kernel_sizes.note_write(node, old_size_bytes, end, as_expected)
-            if as_expected and mode == old_mode:
-                self._apply_write(node, offset, data, old_size_bytes)
-                store.balance()
-            else:
-                store.invalidate(node)
+
+        def update(old_size_bytes: int) -> bool:
+            if node.size_bytes != max(old_size_bytes, offset + len(data)) or (
+                append and offset != old_size_bytes
+            ):
+                return False
+            self._apply_write(node, offset, data, old_size_bytes)
+            return True
+
+        self.end_change(node, attrs, batch, (offset, len(data)), update)
 
     def record_append(
         self, node: Node, attrs: bytes, batch: int, offset: int, data: bytes | memoryview

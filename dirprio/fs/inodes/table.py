@@ -133,12 +133,11 @@ class InodeTable:
                 node.flags |= RACY if suspect else 0
                 listener.node_changed(node)
 
-    def record_unchanged(self, node: Node, attrs: bytes) -> None:
-        """Take in attributes that differ at most in access time and block count. Needs the node lock."""
-        node.attrs = attrs
-
     def record_as_expected(self, node: Node, attrs: bytes, times_set_in: int | None = None) -> None:
-        """`record_own_change` for a plain node that nobody else has changed. Needs the node lock."""
+        """Take in attributes that spoil nothing that is cached. Needs the node lock.
+
+        They differ at most in access time and block count, or by our own change to a plain node.
+        """
         node.attrs = attrs
         if times_set_in is not None:
             node.modified_in = times_set_in
