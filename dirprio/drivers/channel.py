@@ -52,7 +52,8 @@ WAKE_SIGNAL = signal.SIGURG  # it needs a handler, which may do nothing
 MAX_THREADS = 64  # for each filesystem beneath the source
 _IDLE_THREAD_SECONDS = 5.0
 _CROWDED_SECONDS = 0.2  # how long slow requests are queued after two have overlapped
-_CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has kept another waiting
+_CAUTIOUS_SECONDS = 0.05  # how long none is done inline after one has outlasted a tick
+_REPEAT_SECONDS = 0.1  # unless none has for so long: then the thread may just have lost its core
 _OFTEN_LONG = (Op.READ, Op.FSYNC, Op.FSYNCDIR)
 _ONCE_A_FILE = frozenset(map(int, (Op.LSEEK, Op.OPEN, Op.FLUSH, Op.RELEASE)))
 _KEPT_BUFFER_BYTES = 16 * mmap.PAGESIZE  # by a thread that no longer leads
@@ -151,17 +152,15 @@ class Channel:
 
     def await_idle(self, seconds: float) -> bool:
         """Wait for a moment at which no request is pending or being served."""
+        pending = select.poll()
+        pending.register(self._fd, select.POLLIN)
         deadline = time.monotonic() + seconds
         calm = 0
         while calm < 3 and time.monotonic() < deadline:  # a request is in no list just after it is read
-            calm = 0 if self._is_request_pending() or self._jobs.by_unique or self._inline[1] else calm + 1
+            is_pending = any(events == select.POLLIN for _, events in pending.poll(0))
+            calm = 0 if is_pending or self._jobs.by_unique or self._inline[1] else calm + 1
             time.sleep(TICK_SECONDS)
         return calm == 3
-
-    def _is_request_pending(self) -> bool:
-        pending = select.poll()
-        pending.register(self._fd, select.POLLIN)
-        return any(events == select.POLLIN for _, events in pending.poll(0))
 
     def _spawn(self) -> None:
         threading.Thread(target=self._run, name="requests", daemon=True).start()
@@ -371,9 +370,9 @@ class Channel:
             header, now = inline.pop(), time.monotonic()
             self._staff(spare=1)
             lane = self._jobs.lane(self._fallbacks.lane_of(header, buffer))
-            if self._is_request_pending():
-                self._cautious_until = now + _CAUTIOUS_SECONDS
             self._lay_down_lead(Job(header, buffer, lane, now))
+            is_repeat = now < self._cautious_until + _REPEAT_SECONDS
+            self._cautious_until = now + (_CAUTIOUS_SECONDS if is_repeat else 0)
 
 
 def answer(handler: Handler, header: Header, request: Request) -> Reply:

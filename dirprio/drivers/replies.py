@@ -25,13 +25,12 @@ class Replies:
         try:
             if type(reply) is bytes:
                 os.write(self.fd, _pack_header(16 + len(reply), 0, header[UNIQUE]) + reply)
-            elif type(reply) is int:
-                if reply != NO_REPLY:
-                    os.write(self.fd, _pack_header(16, -reply, header[UNIQUE]))
             elif type(reply) is list:
                 if len(reply) > _MOST_PIECES:
                     reply = [b"".join(reply)]
                 os.writev(self.fd, [_pack_header(16 + sum(map(len, reply)), 0, header[UNIQUE]), *reply])
+            elif isinstance(reply, int) and reply != NO_REPLY:
+                os.write(self.fd, _pack_header(16, -reply, header[UNIQUE]))
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ENODEV, errno.EFAULT):  # withdrawn, gone, bad buffer
                 log.error("the kernel refused the reply to request %d: %s", header[OPCODE], error.strerror)

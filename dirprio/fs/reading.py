@@ -8,7 +8,7 @@ from dirprio.fs.coherence.opener import Opener
 from dirprio.fs.coherence.revalidation import Coherence
 from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, PendingRead, Pieces
-from dirprio.fs.inodes.nodes import FOREVER, FROZEN, Node
+from dirprio.fs.inodes.nodes import FROZEN, Node
 from dirprio.fs.inodes.table import InodeTable
 from dirprio.fs.lower_layers import LowerLayers
 from dirprio.source.source import Cost
@@ -26,7 +26,7 @@ class Reader:
 
     def cached_read(self, node: Node, offset: int, length: int) -> Pieces | None:
         """The bytes, if all are in memory and valid."""
-        return self._blocks.cached(node, offset, length) if node.expires == FOREVER or node.is_valid else None
+        return self._blocks.cached(node, offset, length) if node.is_valid else None
 
     def read(self, node: Node, offset: int, length: int, cost: Cost) -> Pieces:
         """The bytes of a range, short only at the end of the file."""

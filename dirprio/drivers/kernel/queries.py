@@ -16,12 +16,11 @@ from dirprio.fs.tree import as_directory
 
 _YEAR_SECONDS = 365 * 86400
 _A_YEAR = _YEAR_SECONDS, 0  # seconds and nanoseconds
-_pack_entry = fuse.ENTRY_OUT.pack
 _SECTOR_BYTES = 512
 VALID_FOR_GOOD = fuse.ATTR_OUT.pack(*_A_YEAR)
 _NO_ATTRS = bytes(fuse.ATTR_BYTES)
 _NO_ENTRY = bytes(fuse.ENTRY_OUT.size) + _NO_ATTRS
-_ABSENT_FOR_GOOD = fuse.ENTRY_OUT.pack(0, 0, _A_YEAR[0], 0, 0, 0) + _NO_ATTRS
+_ABSENT_FOR_GOOD = fuse.ENTRY_OUT.pack(0, 0, _YEAR_SECONDS, 0, 0, 0) + _NO_ATTRS
 
 
 def _time_to_live(expires: float) -> tuple[int, int]:
@@ -75,9 +74,8 @@ class Queries:
         """The reply that hands a held node, and that hold, to the kernel."""
         self._record.count_lookup(node)
         if node.expires == FOREVER and node.id == node.inode and (above := node.parent) and above.is_plain():
-            return _pack_entry(
-                node.id, node.generation, _YEAR_SECONDS, _YEAR_SECONDS, 0, 0
-            ) + self._fs.attributes(node)
+            entry = fuse.ENTRY_OUT.pack(node.id, node.generation, _YEAR_SECONDS, _YEAR_SECONDS, 0, 0)
+            return entry + self._fs.attributes(node)
         seconds, nanoseconds = _time_to_live(node.expires)
         generation = node.generation if node.id == node.inode else 0  # any other id is never used twice
         if node.parent is None or node.parent.shares_dentries:
@@ -87,13 +85,15 @@ class Queries:
         return entry + self._fs.attributes(node)
 
     def attributes(self, node: Node) -> bytes:
+        if node.expires == FOREVER:
+            return VALID_FOR_GOOD + self._fs.attributes(node)
         return fuse.ATTR_OUT.pack(*_time_to_live(node.expires)) + self._fs.attributes(node)
 
     def directory(self, node_id: int) -> Directory:
         return as_directory(self._nodes[node_id])
 
     def quick_lookup(self, header: Header, request: Request) -> Reply:
-        directory = as_directory(self._nodes[header[NODE_ID]])
+        directory = self.directory(header[NODE_ID])
         names = self._ahead if directory.volume.remote else self._tree
         found = names.cached_lookup(directory, name_at(request, BODY))
         if found is None:
@@ -119,8 +119,6 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        if node.expires == FOREVER:
-            return VALID_FOR_GOOD + self._fs.attributes(node)
         return self.attributes(node) if node.is_valid else None
 
     def getattr(self, header: Header, request: Request) -> Reply:

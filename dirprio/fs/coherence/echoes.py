@@ -40,14 +40,10 @@ class Echoes:
         news: Heard = {}
         harmless: _Events = []
         for name, events in heard.items():
-            if (node := directory.children.get(name)) is None:
-                if name and not is_temporary(name):
-                    harmless.append((name, events))
-                elif name:
-                    news[name] = events
-            elif self._looks_suspect(node, events):
+            node = directory.children.get(name)
+            if is_temporary(name) if node is None else self._looks_suspect(node, events):
                 news[name] = events
-            else:
+            elif name:
                 harmless.append((name, events))
         for at in range(0, len(harmless), _NAMES_AT_ONCE):
             news.update(self.unrecorded(directory, harmless[at : at + _NAMES_AT_ONCE]))
