@@ -7,7 +7,7 @@ Look-ups and listings are on `tree`, the making of new files on `namespace`, rea
 import errno
 import os
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from dirprio.cache.rules import PriorityTable, Rule
@@ -24,7 +24,7 @@ from dirprio.fs.inodes import attributes
 from dirprio.fs.inodes.blocks import Blocks, Pieces
 from dirprio.fs.inodes.dentries import Dentries
 from dirprio.fs.inodes.expiry import Expiry
-from dirprio.fs.inodes.nodes import Directory, Node, Place
+from dirprio.fs.inodes.nodes import UNREAD, Directory, Node, Place
 from dirprio.fs.inodes.priorities import Priorities
 from dirprio.fs.inodes.snapshot import Snapshot
 from dirprio.fs.inodes.spellings import folded
@@ -40,6 +40,7 @@ from dirprio.fs.reading import Reader
 from dirprio.fs.reconnection import Reconnection
 from dirprio.fs.succession import Succession
 from dirprio.fs.tree import Tree, as_directory
+from dirprio.fs.truncations import Truncations
 from dirprio.fs.writing import Changes, Writer
 from dirprio.fs.xattrs import ExtendedAttributes
 from dirprio.source import syscalls
@@ -89,6 +90,7 @@ class Filesystem:
     tier_coherence: TierCoherence | None
     snapshot: Snapshot | None
     write_back: "WriteBack | None"
+    truncations: Truncations = field(default_factory=Truncations)
 
     def attributes(self, node: Node) -> bytes:
         """A node's packed attributes as last seen."""
@@ -132,16 +134,24 @@ class Filesystem:
         """The bytes, or None if getting them might block."""
         if self.process_bypass.is_in_use and self.process_bypass.rule_for(node, pid):
             return None
+        if node.flags & UNREAD:
+            self.table.note_pages_in_kernel(node)
         pieces = self.data.cached_read(node, offset, length)
+        if self.truncations.recent and _is_short(pieces, length) and self.truncations.holds_up(node, pid):
+            return None
         if pieces:
             self.activity.note_read(node, pid, offset, sum(map(len, pieces)))
         return pieces
 
     def read(self, node: Node, offset: int, length: int, pid: int) -> Pieces:
+        if node.flags & UNREAD:
+            self.table.note_pages_in_kernel(node)
         cost = Cost()
         if self.process_bypass.is_in_use:
             cost.bypass = self.process_bypass.rule_for(node, pid)
         pieces = self.data.read(node, offset, length, cost)
+        if self.truncations.recent and _is_short(pieces, length):
+            self.truncations.wait(node, pid)
         self.activity.note_read(node, pid, offset, sum(map(len, pieces)), cost)
         return pieces
 
@@ -158,6 +168,10 @@ class Filesystem:
         """`data` may be overwritten once this returns."""
         if clear_set_id:
             self.writer.clear_set_id(node)
+        if node.flags & UNREAD:
+            self.table.note_pages_in_kernel(node)
+        if self.truncations.recent:
+            self.truncations.note_write(node)
         activity = self.activity
         cost = Cost() if activity.recording else None
         written = self.data.write(node, offset, data, append, through, cost)
@@ -178,11 +192,14 @@ class Filesystem:
             self.activity.record("fsync", node, pid)
 
     def change(self, node: Node, changes: Changes, pid: int) -> None:
+        if changes.size_bytes is None:
+            self.data.change(node, changes)
+            return
         if changes.size_bytes == 0:
             self.device_guard.check(node, pid)
-        self.data.change(node, changes)
-        if changes.size_bytes is not None:
-            self.activity.record("truncate", node, pid, changes.size_bytes)
+        with self.truncations.truncating(node, pid):
+            self.data.change(node, changes)
+        self.activity.record("truncate", node, pid, changes.size_bytes)
 
     def set_xattr(
         self, node: Node, name: bytes, value: bytes | None, flags: int = 0, clear_set_gid: bool = False
@@ -288,3 +305,7 @@ class Filesystem:
             if other is not node:
                 with self.data.settled(other):
                     self.coherence.refresh(node, suspect=True)
+
+
+def _is_short(pieces: Pieces | None, length: int) -> bool:
+    return pieces is not None and sum(map(len, pieces)) < length

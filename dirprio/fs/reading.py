@@ -49,8 +49,10 @@ class Reader:
             if pieces is None:  # someone else is writing it right now, so nothing can be kept
                 data = self._lower.read(node, offset, length, None, cost)
                 self._coherence.verify(node, self._opener.reader(node))
-                if node.flags & FROZEN and len(data) < min(length, node.size_bytes - offset):
-                    raise os_error(errno.ESTALE)  # the source cuts it to its successor's size
+                if len(data) < min(length, node.size_bytes - offset):
+                    if node.flags & FROZEN:
+                        raise os_error(errno.ESTALE)  # the source cuts it to its successor's size
+                    self._table.mark_shrunk(node)  # though it has grown again
                 return [data]
             return pieces
 

@@ -7,9 +7,11 @@ import time
 from dirprio.drivers import protocol as fuse
 from dirprio.drivers.channel import Handler
 from dirprio.drivers.kernel.invalidations import Invalidations
+from dirprio.drivers.kernel.short_reads import MAY_BE_SHORTER, ShortReads
 from dirprio.drivers.protocol import BODY, NODE_ID, PID, UID, Header, Op, Reply, Request, name_at
 from dirprio.fs.filesystem import Filesystem
 from dirprio.fs.inodes.attributes import unpack
+from dirprio.fs.inodes.blocks import Pieces
 from dirprio.fs.inodes.listing import DOT_DOT_COOKIE
 from dirprio.fs.inodes.nodes import FOREVER, Directory, Node
 from dirprio.fs.tree import as_directory
@@ -37,6 +39,8 @@ class Queries:
         self._ahead = filesystem.ahead
         self._nodes = filesystem.table.by_id
         self._invalidations = invalidations
+        self._short_reads = ShortReads(filesystem.table, invalidations.contents)
+        self._kernel_cache = kernel_cache
         self._record = filesystem.succession.record
         # ENOSYS ends all OPEN and RELEASE requests; but only an OPEN can ask for direct I/O.
         opened: Reply = errno.ENOSYS if kernel_cache else fuse.OPEN_OUT.pack(fuse.FOPEN_DIRECT_IO)
@@ -119,27 +123,36 @@ class Queries:
 
     def quick_getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
-        return self.attributes(node) if node.is_valid else None
+        reply = self.attributes(node) if node.is_valid else None
+        # A larger size would uncover the zeros that fill up a stale last page.
+        return None if node.version and self._invalidations.is_pending(node) else reply
 
     def getattr(self, header: Header, request: Request) -> Reply:
         node = self._nodes[header[NODE_ID]]
         self._fs.coherence.revalidate(node)
+        reply = self.attributes(node)
         self._invalidations.await_contents(node)
-        return self.attributes(node)
+        return reply
 
     def quick_read(self, header: Header, request: Request) -> Reply:
         offset, length = fuse.READ_IN.unpack_from(request, BODY)
         node = self._nodes[header[NODE_ID]]
         if node.volume.remote and self._must_ask_server(node, request):
             return None
-        return self._fs.cached_read(node, offset, length, header[PID])
+        pieces = self._fs.cached_read(node, offset, length, header[PID])
+        if node.flags & MAY_BE_SHORTER and pieces is not None and not self._may_send(node, request, pieces):
+            return None
+        return pieces
 
     def read(self, header: Header, request: Request) -> Reply:
         offset, length = fuse.READ_IN.unpack_from(request, BODY)
         node = self._nodes[header[NODE_ID]]
         if node.volume.remote and self._must_ask_server(node, request):
             self._fs.coherence.ask_server(node)
-        return self._fs.read(node, offset, length, header[PID])
+        pieces = self._fs.read(node, offset, length, header[PID])
+        if node.flags & MAY_BE_SHORTER and not self._may_send(node, request, pieces):
+            return self._short_reads.refuse(node, offset, length)
+        return pieces
 
     def quick_readdir(self, header: Header, request: Request) -> Reply:
         return self._readdir(header, request, may_block=False)
@@ -196,8 +209,13 @@ class Queries:
 
     def _must_ask_server(self, node: Node, request: Request) -> bool:
         """On NFS, O_DIRECT is how a program reads what other machines write while it has the file open."""
-        is_direct = fuse.READ_FLAGS_IN.unpack_from(request, BODY)[0] & os.O_DIRECT
-        return bool(is_direct) and self._fs.coherence.checks_at_open(node)
+        return _is_direct(request) and self._fs.coherence.checks_at_open(node)
+
+    def _may_send(self, node: Node, request: Request, pieces: Pieces) -> bool:
+        if not self._kernel_cache or _is_direct(request):  # no page is filled
+            return True
+        offset, length = fuse.READ_IN.unpack_from(request, BODY)
+        return self._short_reads.may_send(node, offset, length, sum(map(len, pieces)))
 
     def _readdir(self, header: Header, request: Request, may_block: bool, wants_nodes: bool = True) -> Reply:
         directory = self.directory(header[NODE_ID])
@@ -254,6 +272,10 @@ def absent(directory: Directory, expires: float) -> bytes:
         return _ABSENT_FOR_GOOD
     seconds, nanoseconds = _time_to_live(expires)
     return fuse.ENTRY_OUT.pack(0, 0, seconds, 0, nanoseconds, 0) + _NO_ATTRS
+
+
+def _is_direct(request: Request) -> bool:
+    return bool(fuse.READ_FLAGS_IN.unpack_from(request, BODY)[0] & os.O_DIRECT)
 
 
 def _sized(value: bytes, request: Request) -> Reply:

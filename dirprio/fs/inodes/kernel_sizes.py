@@ -6,7 +6,7 @@ After a change in the source the kernel's size lags, and an append must still go
 """
 
 from dirprio.fs.inodes import attributes
-from dirprio.fs.inodes.nodes import INHERITED, Node
+from dirprio.fs.inodes.nodes import INHERITED, SHRUNK, Node
 
 _MOST_SIZES = 64  # for one file; with more, any offset may be its size
 
@@ -27,8 +27,10 @@ class KernelSizes:
 
     def note_foreign_change(self, node: Node, new_attrs: bytes) -> None:
         """Before the node takes on attributes whose size is not the result of a request."""
-        if node.refcount and node.is_file and attributes.SIZE.unpack_from(new_attrs)[0] != node.size_bytes:
+        size_bytes = attributes.SIZE.unpack_from(new_attrs)[0]
+        if node.refcount and node.is_file and size_bytes != node.size_bytes:
             self._add(node, node.size_bytes)
+            node.flags |= SHRUNK if size_bytes < node.size_bytes else 0
 
     def note_write(self, node: Node, old_size_bytes: int, end: int, as_expected: bool) -> None:
         """After our own change, which the kernel takes to have ended at `end`."""

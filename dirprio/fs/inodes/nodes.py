@@ -25,6 +25,8 @@ FROZEN = 256  # it was replaced while open, and the source now gives its success
 STREAM = 512  # it is being written from empty, so its size is known without asking
 ESTIMATED = 1024  # its attributes were worked out from such writes
 INHERITED = 2048  # from an earlier daemon, and we do not know what size the kernel has for it
+SHRUNK = 4096  # someone else has made it shorter, and the kernel may not know
+UNREAD = 8192  # someone else has changed its size, and the kernel has got none of its pages since
 _DECIDING_FLAGS = WATCHED | FOLDS_CASE | RETIRED
 
 Xattrs = tuple[tuple[bytes, bytes | None], ...]  # every name, with the value if it is an ACL

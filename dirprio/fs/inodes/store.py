@@ -191,7 +191,7 @@ class NodeStore:
         if node.expires != FOREVER and not Stamp.of(status).is_settled(time.time_ns()):
             node.flags |= RACY
 
-    def invalidate(self, node: Node) -> None:
+    def invalidate(self, node: Node, in_kernel: bool = True) -> None:
         """Forget a node's contents, here and in the kernel."""
         node.version += 2
         node.target = node.xattrs = None
@@ -205,7 +205,8 @@ class NodeStore:
                 self.descriptors.release_reader(node)
         elif not node.flags & WATCHED:
             self.drop_index(node)
-        self.listener.node_changed(node)
+        if in_kernel:
+            self.listener.node_changed(node)
         self.balance()
 
     def expire(self, node: Node, in_kernel: bool = True) -> None:

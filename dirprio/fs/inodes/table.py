@@ -17,8 +17,10 @@ from dirprio.fs.inodes.nodes import (
     FROZEN,
     OPENED,
     RACY,
+    SHRUNK,
     STREAM,
     UNLINKED,
+    UNREAD,
     WATCHED,
     WRITTEN,
     Directory,
@@ -143,12 +145,34 @@ class InodeTable:
             node.modified_in = times_set_in
 
     def record_foreign_change(self, node: Node, attrs: bytes) -> None:
-        """Needs the node lock."""
+        """Needs the node lock.
+
+        The kernel ignores the attributes in a reply that an invalidation has overtaken. If each check of a
+        racy file sent one, it would never learn the new size; so none is sent while it has nothing to drop.
+        """
         with self._lock:
             self._store.kernel_sizes.note_foreign_change(node, attrs)
+            is_spared = node.flags & UNREAD and node.flags & RACY and attributes.unchanged(node.attrs, attrs)
+            if node.is_file and attributes.SIZE.unpack_from(attrs)[0] != node.size_bytes:
+                node.flags |= UNREAD
             node.attrs = attrs
             node.flags &= ~ESTIMATED
-            self._store.invalidate(node)
+            self._store.invalidate(node, in_kernel=not is_spared)
+
+    def note_pages_in_kernel(self, node: Node) -> None:
+        """Before a read or a write is served."""
+        with self._lock:
+            node.flags &= ~UNREAD
+
+    def mark_shrunk(self, node: Node) -> None:
+        with self._lock:
+            node.flags |= SHRUNK
+
+    def note_end_told(self, node: Node, end: int) -> None:
+        """The kernel will take a file to be no longer than this."""
+        with self._lock:
+            if end <= node.size_bytes:
+                node.flags &= ~SHRUNK
 
     def record_own_change(self, node: Node, attrs: bytes, times_set_in: int | None = None) -> None:
         """Take in the attributes after our own change that left the contents alone. Needs the node lock.
