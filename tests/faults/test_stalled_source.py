@@ -83,7 +83,9 @@ def test_what_is_cached_is_served_and_status_and_the_log_say_so(mount, remote, o
         assert "WARNING     the source has not answered" in dirprio("status", mounted.path).stdout
         assert "what is cached is served unchecked" in mounted.log()
         (remote.backing / "hot/file").write_text("new")
-    eventually(lambda: look()[0] == b"new")
+    # An open that comes before the change has shown is of the old file, which this source cannot give.
+    eventually(lambda: (mounted.path / "hot/file").stat().st_size == 3)
+    assert look()[0] == b"new"
     eventually(lambda: "the source answers again" in mounted.log() and not mounted.status()["waiting"])
 
 
