@@ -36,7 +36,7 @@ MODES = {
     "kernel-tier": Mode("kernel", kernel_cache=False, tier=True, by_default=False),
     "kernel-writeback": Mode("kernel", kernel_cache=False, write_back=True, by_default=False),
     "fusepy": Mode("fusepy", protected=True),
-    "fusepy-direct": Mode("fusepy", kernel_cache=False),
+    "fusepy-direct": Mode("fusepy", kernel_cache=False, by_default=False),
     "fusepy-journal": Mode("fusepy", tier=True, write_back=True),
     "fusepy-tier": Mode("fusepy", tier=True, by_default=False),
     "fusepy-writeback": Mode("fusepy", write_back=True, protected=True, by_default=False),

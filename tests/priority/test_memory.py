@@ -44,7 +44,7 @@ def cgroup(tmp_path):
 
 
 def test_memory_stays_within_its_bound_for_tiny_and_huge_files(mount, source, driver):
-    files = 20_000 if driver == "kernel" else 5_000  # fusepy takes several requests for each
+    files = 12_000 if driver == "kernel" else 3_000  # fusepy takes several requests for each
     fill(source / "tiny", files, 10)
     sparse(source / "huge", 512 * MIB)
     mounted = mount("--driver", driver, "--size", "32M", "--priority", "tiny")

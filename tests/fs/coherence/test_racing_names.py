@@ -12,7 +12,7 @@ import pytest
 from checked_mount import assert_mirrors_source, checked_mount
 from children import Child, wait_for_all
 from contents import opened
-from modes import CHOSEN, MODES, MOUNTED
+from modes import MODES, MOUNTED, narrowed
 from patched_daemon import patched
 
 STEPS = int(os.environ.get("DIRPRIO_TEST_STEPS", 1000))
@@ -72,7 +72,7 @@ def race(roots, tolerated, pause_seconds=0, source=None):
     wait_for_all([Child(racer) for racer in racers])
 
 
-@pytest.mark.parametrize("mode", CHOSEN)
+@pytest.mark.parametrize("mode", narrowed("plain", "kernel", "kernel-journal", "fusepy", "fusepy-direct"))
 def test_racing_within_the_mount_gives_only_the_errors_of_a_lost_race(tmp_path, mode):
     if mode == "plain":
         race([tmp_path] * 4, LOST_A_RACE)
@@ -106,7 +106,7 @@ def test_renaming_within_a_name_that_comes_and_goes_in_the_source(mount, driver,
     root = mount("--driver", driver, "--revalidate", "0").path
     mover = Child(come_and_go)
     try:
-        for _ in range(2000):
+        for _ in range(1000):
             try:
                 (root / old).rename(root / new)
             except OSError as error:

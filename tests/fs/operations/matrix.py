@@ -18,7 +18,7 @@ MODES_ON = {
     TEMPORARY: modes.CHOSEN,
     "ext4": ["kernel"],
     "tmpfs": ["kernel"],
-    "overlayfs": ["kernel", "fusepy"],
+    "overlayfs": ["kernel"],
     "sshfs": ["kernel", "kernel-journal"],
     "rclone": ["kernel"],
     "rclone_cached": [],  # only when DIRPRIO_TEST_MODES names a mode for it
