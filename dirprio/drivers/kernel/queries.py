@@ -149,6 +149,8 @@ class Queries:
         node = self._nodes[header[NODE_ID]]
         if node.volume.remote and self._must_ask_server(node, request):
             self._fs.coherence.ask_server(node)
+        if node.flags & MAY_BE_SHORTER:
+            self._short_reads.begin_slow_read(node, offset)
         pieces = self._fs.read(node, offset, length, header[PID])
         if node.flags & MAY_BE_SHORTER and not self._may_send(node, request, pieces):
             return self._short_reads.refuse(node, offset, length)

@@ -22,6 +22,7 @@ MAY_BE_SHORTER = SHRUNK | INHERITED  # than the kernel thinks
 REFUSED = errno.EINTR  # should it ever reach a program, most try again
 
 _RETRY_SECONDS = 0.1  # for the kernel to ask again
+_REREAD_SECONDS = 1.0  # for that, and for a slow source to answer
 _ARRIVAL_SECONDS = 0.05
 
 
@@ -31,6 +32,10 @@ class _Refusals(NamedTuple):
     deadline: float
     held_until: float  # no invalidation begins before then
 
+    def came_before(self, offset: int) -> bool:
+        """Whether a read begins among pages that were locked until a refusal, and so was asked for since."""
+        return any(offset in span for span in self.spans)
+
 
 class ShortReads:
     def __init__(self, table: InodeTable, invalidations: Sender) -> None:
@@ -39,6 +44,12 @@ class ShortReads:
         self._lock = threading.Lock()
         self._refusals: dict[int, _Refusals] = {}  # by node id
 
+    def begin_slow_read(self, node: Node, offset: int) -> None:
+        with self._lock:
+            last = self._refusals.get(node.id)
+            if last is not None and last.held_until > time.monotonic() and last.came_before(offset):
+                self._hold(node, last._replace(held_until=last.deadline))
+
     def may_send(self, node: Node, offset: int, length: int, found_bytes: int) -> bool:
         """Whether a reply will show the reader nothing but its bytes. If so, it must be sent at once."""
         now, is_short = time.monotonic(), found_bytes < length
@@ -46,8 +57,7 @@ class ShortReads:
         with self._lock:
             last = self._refusals.get(node.id)
             if last is not None and last.held_until > now:
-                # If it begins among pages that were locked until a refusal, it was asked for since.
-                if node.size_bytes < last.size_bytes or not any(offset in span for span in last.spans):
+                if node.size_bytes < last.size_bytes or not last.came_before(offset):
                     return not is_short
                 self._hold(node, last._replace(held_until=min(last.deadline, soon)))
             elif not is_short or not (node.flags & SHRUNK or length > mmap.PAGESIZE):
@@ -67,8 +77,8 @@ class ShortReads:
         with self._lock:
             if (last := self._refusals.get(node.id)) is not None and last.held_until > now:
                 spans += last.spans
-            deadline = now + _RETRY_SECONDS
-            self._hold(node, _Refusals(tuple(spans), node.size_bytes, deadline, deadline))
+            refusals = _Refusals(tuple(spans), node.size_bytes, now + _REREAD_SECONDS, now + _RETRY_SECONDS)
+            self._hold(node, refusals)
         self._invalidations.await_arrival((node.id, b""), _ARRIVAL_SECONDS)
         return REFUSED
 

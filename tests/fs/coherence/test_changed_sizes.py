@@ -1,6 +1,7 @@
 """The kernel's size of a file lags behind. No reader may get zeros for that, or too few bytes."""
 
 import contextlib
+import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -25,13 +26,19 @@ def read(fs, node, offset, *rest, read=Filesystem.read):
     return pieces
 
 EventApplier.start, Filesystem.read = lambda self: None, read
-short_reads._ARRIVAL_SECONDS, short_reads._RETRY_SECONDS, short_reads.WAKING_SECONDS = 5, 5, 0.5
+short_reads._ARRIVAL_SECONDS = short_reads._RETRY_SECONDS = short_reads._REREAD_SECONDS = 10
+short_reads.WAKING_SECONDS = 0.5
 """
 
 COARSE_TIMES = """
 from dirprio.fs.inodes import attributes
 from dirprio.source.stamp import Stamp
 Stamp.is_settled, attributes.unchanged = lambda self, now_ns: False, attributes.same_size_and_mtime
+"""
+
+SLOWER_THAN_A_RETRY = """
+short_reads._RETRY_SECONDS = 1
+Filesystem.read = lambda *arguments: (read(*arguments), time.sleep(1.1))[0]
 """
 
 SLOW_TRUNCATIONS = """
@@ -80,6 +87,14 @@ def test_a_read_that_finds_the_file_cut_short_gives_no_zeros(unheard, source, ga
         gates.await_arrival("read")
         os.truncate(source / "file", 6 * MIB + left_bytes)
         assert os.pread(fd, 16 * KIB, 6 * MIB) == b"x" * left_bytes
+
+
+def test_a_slow_source_does_not_get_the_second_try_refused_too(unheard, source):
+    path = unheard(b"x" * 16 * MIB, "--revalidate", "0", patch=COARSE_TIMES + SLOWER_THAN_A_RETRY)
+    with opened(path, os.O_RDONLY) as fd:
+        os.truncate(source / "file", 3)
+        buffer = ctypes.create_string_buffer(100)
+        assert ctypes.CDLL(None).read(fd, buffer, 100) == 3  # unlike Python's, it does not hide EINTR
 
 
 def test_a_read_past_the_new_end_does_not_spoil_one_that_is_under_way(unheard, source, gates):
