@@ -5,6 +5,7 @@ import signal
 import pytest
 
 from harness import DRIVERS, Mount
+from patched_daemon import Gates
 from sources import made_source
 
 
@@ -62,3 +63,11 @@ def mount(source, tmp_path, make_source):
             return started
 
         yield start
+
+
+@pytest.fixture
+def gates(tmp_path, mount):
+    """It asks for `mount` so that the gates are open by the time that the daemon is stopped."""
+    made = Gates(tmp_path / "gates")
+    yield made
+    made.open_all()

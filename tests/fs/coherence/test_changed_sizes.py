@@ -9,7 +9,7 @@ import pytest
 
 from contents import opened, read_all
 from harness import KIB, MIB, PATIENCE_SECONDS, eventually
-from patched_daemon import Gates, patched
+from patched_daemon import patched
 
 HELD_AT = 2 * MIB
 
@@ -48,13 +48,6 @@ truncations.WAKING_SECONDS = 0.5
 Writer.set_attributes = gated("truncated", Writer.set_attributes, after=True)
 truncations.Truncations.wait = gated("read", truncations.Truncations.wait)
 """
-
-
-@pytest.fixture
-def gates(tmp_path, mount):
-    made = Gates(tmp_path / "gates")
-    yield made
-    made.open_all()
 
 
 @pytest.fixture

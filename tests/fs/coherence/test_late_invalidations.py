@@ -29,14 +29,6 @@ Tree.entries = gated("listing", Tree.entries)
 
 
 @pytest.fixture
-def gates(tmp_path, mount):
-    """It asks for `mount` so that the gates are open by the time that the daemon is stopped."""
-    made = Gates(tmp_path / "gates")
-    yield made
-    made.open_all()
-
-
-@pytest.fixture
 def root(mount, gates):
     return mount("--driver", "kernel", prefix=patched(gates.definition, GATED_DAEMON)).path
 
