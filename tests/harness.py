@@ -92,6 +92,11 @@ def is_mounted(path):
     return os.fsencode(path) in mountpoints()
 
 
+def unmount_by(*command):
+    """Whoever looks through /proc, as other tests do, keeps a mount busy for an instant."""
+    eventually(lambda: subprocess.run(command, check=False).returncode == 0, seconds=1)
+
+
 def detach(path):
     subprocess.run(["fusermount3", "-u", "-z", path], capture_output=True, check=False)
 

@@ -19,7 +19,7 @@ from children import Child, enter_mount_namespace, needs_root
 from cli_checks import has_ended, kill_daemon, refusal
 from dirprio import Client, mounts
 from dirprio.cli.mount import doctor
-from harness import DIRPRIO, dirprio, eventually, is_mounted
+from harness import DIRPRIO, dirprio, eventually, is_mounted, unmount_by
 
 UNITS = Path(__file__).parents[2] / "examples/systemd"
 NOBODY = 65534
@@ -92,7 +92,7 @@ def test_an_fstab_line_works_with_mount_and_umount(tree, place, tmp_path, driver
     status = Client(place).status()
     assert (status["size_bytes"], status["rules"][0]["path"]) == (8 << 20, f"{place}/hot")
 
-    subprocess.run(["umount", place], check=True)
+    unmount_by("umount", place)
     eventually(lambda: has_ended(status["pid"]))
 
 

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from children import needs_root
-from harness import PATIENCE_SECONDS, dirprio, is_mounted
+from harness import PATIENCE_SECONDS, dirprio, is_mounted, unmount_by
 
 pytestmark = needs_root
 # Copies of other tests' mounts would keep their daemons alive.
@@ -45,7 +45,7 @@ def test_a_bind_mount(mounted, tmp_path):
         assert f"`umount {bound}`" in refusal(mounted)
         assert (bound / "file").read_text() == "text"
     finally:
-        subprocess.run(["umount", bound], check=True)
+        unmount_by("umount", bound)
 
 
 def test_a_containers_volume(mounted, tmp_path):

@@ -12,7 +12,7 @@ import pytest
 
 from children import Child
 from contents import assert_holds, assert_same_bytes, noise, opened
-from harness import MIB, detach, dirprio, eventually, is_mounted
+from harness import MIB, detach, dirprio, eventually, is_mounted, unmount_by
 from patched_daemon import patched
 from syscalls import fails_with
 
@@ -20,7 +20,7 @@ DATA = noise(300_000)
 ENDINGS = {
     "SIGTERM": lambda mounted: mounted.process.send_signal(signal.SIGTERM),
     "SIGINT": lambda mounted: mounted.process.send_signal(signal.SIGINT),
-    "fusermount3": lambda mounted: subprocess.run(["fusermount3", "-u", mounted.path], check=True),
+    "fusermount3": lambda mounted: unmount_by("fusermount3", "-u", mounted.path),
 }
 
 

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from harness import KIB, MIB, detach, dirprio, eventually
+from harness import KIB, MIB, detach, dirprio, eventually, unmount_by
 from patched_daemon import patched
 from write_back_rig import NEVER_BY_AGE, crash, tree, write
 
@@ -56,7 +56,7 @@ def test_umount_waits_for_the_data_and_df_does_not(delayed, source, driver):
     assert tree(source) == {"a": b""}
     if os.geteuid():
         pytest.skip("needs root: for others umount reads the mount table instead")
-    subprocess.run(["umount", mounted.path], check=True)
+    unmount_by("umount", mounted.path)
     assert (tree(source), mounted.process.wait()) == ({"a": b"data"}, 0)
 
 
