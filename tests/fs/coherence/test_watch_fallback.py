@@ -16,7 +16,7 @@ SOON_SECONDS = 3
 
 def assert_said(mounted, word):
     assert word in eventually(lambda: mounted.status()["watch"]["fallback"])
-    assert "WARNING" in mounted.log()
+    eventually(lambda: "WARNING" in mounted.log())
 
 
 def with_inotify_limit(name, value, driver, source, tmp_path):
