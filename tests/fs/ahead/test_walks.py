@@ -3,6 +3,7 @@
 import itertools
 import random
 import stat
+import zlib
 
 import pytest
 
@@ -20,7 +21,7 @@ def listed(names, parent=None, name=b""):
     directory.parent, directory.name, directory.index = parent, name, Index(directory)
     kinds = {name: stat.S_IFREG if below is None else stat.S_IFDIR for name, below in names.items()}
     directory.index.listing = Listing(
-        ((name, hash(name) % 9973, kind >> 12) for name, kind in kinds.items()), 0
+        ((name, zlib.crc32(name) % 9973, kind >> 12) for name, kind in kinds.items()), 0
     )
     directory.children = {
         name: listed(below, directory, name) for name, below in names.items() if below is not None
