@@ -59,6 +59,7 @@ class NodeTarget:
         self.close_matters = node.volume.kind.close_matters
         self._descriptor = self._writer.check(node)
         self._began_empty = not node.size_bytes
+        self.may_be_a_stream = self._began_empty and node.volume.kind.may_only_stream
         self._failed = False
         self._gone = False  # a remote source has let another machine delete it
         self.last_path = self.path() if self.close_matters else None

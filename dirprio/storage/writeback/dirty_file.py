@@ -232,12 +232,16 @@ class DirtyFile:
         journal, entry = self._journal, self.entry
         verifiable = False
         try:
-            if self.error and self.size_bytes:
+            is_retry = bool(self.error and self.size_bytes)
+            from_empty = is_retry and self._is_a_whole_stream()
+            if is_retry and not from_empty:
                 self.target.reopen()
             mtime_ns, verifiable = self._take_for_writing(keep_entry)
             if journal and entry is not None:
                 with suppress(OSError):
                     journal.commit()
+            if from_empty:
+                self.target.reopen(emptied=True)
             if self._writing:
                 self._write(mtime_ns, verifiable)
             self._confirm(sync or entry is not None or self.error is not None)  # it may be a sync that failed
@@ -248,6 +252,13 @@ class DirtyFile:
             raise OSError(*failure.args) from error
         self.error = None
         self._retire()
+
+    def _is_a_whole_stream(self) -> bool:
+        """Whether a retry should empty the file as it opens it.
+
+        rclone refuses a write through any other open, and that open's close then uploads an empty file.
+        """
+        return self.target.may_be_a_stream and self._writing.covers(max(1, self.target.stamp().size_bytes))
 
     def _save_anew(self) -> None:
         """Give the data of a file that has vanished a new file, and let go of it. Needs `out_lock`."""

@@ -12,6 +12,7 @@ class Target(Protocol):
 
     identity: bytes  # the same after a reboot; empty if the source has no such thing
     close_matters: bool  # the source may report a failed write only at a sync or a close
+    may_be_a_stream: bool  # it began empty, on a source that may take each file as one upload
     last_path: bytes | None  # where close matters: its path when it was last opened
 
     def path(self) -> bytes | None:

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from harness import KIB, MIB, dirprio, eventually
+from patched_daemon import patched
 from write_back_rig import crash, tree, write
 
 SETTINGS = {
@@ -85,6 +86,24 @@ def test_a_failure_at_the_close_is_kept_reported_and_retried(delayed, remote, dr
         (mounted.path / "next").unlink()
     eventually(lambda: not mounted.status()["write_out"]["dirty_files"])
     assert stored(remote, {"only": data})
+
+
+@on("rclone")
+def test_a_retry_makes_no_open_whose_close_would_upload_an_empty_file(delayed, remote):
+    telling = """
+        from dirprio.fs.delayed.target import NodeTarget, log
+        def reopen(self, emptied=False, reopen=NodeTarget.reopen):
+            log.warning("reopened, emptied: %s", emptied)
+            reopen(self, emptied)
+        NodeTarget.reopen = reopen
+    """
+    mounted = delayed(source=remote.path, prefix=patched(telling))
+    mounted.errors_expected = True
+    (mounted.path / "only").write_bytes(b"data")
+    with filled(remote.backing):
+        assert dirprio("flush", mounted.path, check=False).returncode == 1
+    assert stored(remote, {"only": b"data"})
+    assert "emptied: True" in mounted.log() and "emptied: False" not in mounted.log()
 
 
 @on("sshfs")

@@ -30,6 +30,7 @@ class Crash(BaseException):
 
 class PlainTarget:
     close_matters, last_path = False, None
+    may_be_a_stream = False
 
     def __init__(self, rig, name):
         self.rig, self.name = rig, name
